@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from mixfa.heads import GradedHead, GradedProbitHead, build_heads
 from mixfa.heads.blocks import LevelBlocks, draw_level
 from mixfa.heads.normal import interval_quantile, log_interval_mass
+from mixfa.heads.summaries import distinct_quantiles, weighted_quantiles
 
 SAMPLES = {
     "real": lambda rng: rng.normal(50, 7, 500),
@@ -138,3 +139,17 @@ def test_a_graded_heads_intercepts_invert_its_thresholds(kind):
     head.intercept.data = head.intercepts_for(thresholds)
     torch.testing.assert_close(head.thresholds()[is_free], thresholds[is_free])
     assert torch.autograd.gradcheck(head.intercepts_for, thresholds.nan_to_num().requires_grad_())
+
+
+@pytest.mark.parametrize("rows", [30, 5000])
+def test_distinct_quantiles_are_the_quantiles_without_their_repeats(rows):
+    rng = np.random.default_rng(0)
+    cells = np.c_[rng.normal(size=rows), rng.poisson([0.1, 30], (rows, 2))]
+    values = torch.tensor(np.where(rng.random(cells.shape) < 0.2, np.nan, cells))
+    weights = torch.tensor(rng.gamma(1, size=rows))
+    points, counts = distinct_quantiles(values, weights)
+    assert len(points) <= min(rows, 2048)
+    for column, quantiles in enumerate(weighted_quantiles(values, weights).T):
+        expected, repeats = quantiles.unique(return_counts=True)
+        assert torch.equal(points[: len(expected), column], expected)
+        assert torch.equal(counts[:, column][counts[:, column] > 0].long(), repeats)

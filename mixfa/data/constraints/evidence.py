@@ -1,6 +1,7 @@
 """The probability of a pattern between independent columns, so that chance ones are dropped."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -20,6 +21,6 @@ def log_chance_of_subset(size: np.ndarray, n_special: int, n_rows: int) -> np.nd
     return drawn - gammaln(n_rows + 1) + gammaln(n_rows - size + 1)
 
 
-def is_convincing(log_chance: float, n_columns: int) -> bool:
+def is_convincing(log_chance: Any, n_columns: int) -> Any:
     """Whether chance is ruled out, with Bonferroni's correction for all pairs of columns."""
     return log_chance < _MAX_LOG_CHANCE - 2 * math.log(n_columns)

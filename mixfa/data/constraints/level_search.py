@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa.data.constraints.evidence import log_chance_of_split, log_chance_of_subset
+from mixfa.data.constraints.evidence import is_convincing, log_chance_of_split, log_chance_of_subset
 from mixfa.data.constraints.relations import LevelMap, LevelRanges, Relation, Skip, gate_levels
 from mixfa.data.schema.columns import Column
 
@@ -50,6 +50,22 @@ class _Groups(NamedTuple):
         is_apart = np.fmin.reduce(self.highs) < np.fmax.reduce(self.lows)
         return np.flatnonzero(is_constant.any(0) | is_apart).tolist()
 
+    def contenders(self, ordered: np.ndarray, n_columns: int) -> list[int]:
+        """The columns that may have a convincing pattern, by bounds on the chance of each kind.
+
+        In a wide table of sparse columns, most pairs have a pattern that is too small to count.
+        """
+        is_constant, n_rows, n_cells = self.lows == self.highs, self.sizes.sum(), self.counts.sum(0)
+        commonest = np.where(is_constant, self.counts, 0).argmax(0)[None]
+        value = np.take_along_axis(self.lows, commonest, 0)
+        n_fixed = (self.counts * (is_constant & (self.lows == value))).sum(0)
+        of_value = log_chance_of_subset(n_fixed, (ordered == value).sum(0), n_cells)
+        of_gaps = log_chance_of_subset(self.sizes @ (self.counts == 0), n_rows - n_cells, n_rows)
+        overlaps = (np.sort(self.highs, 0)[:-1] >= np.sort(self.lows, 0)[1:]).any(0)
+        is_map = ~(self.lows < self.highs).any(0) | ~overlaps
+        is_rare = is_convincing(np.minimum(of_value, of_gaps), n_columns)
+        return np.flatnonzero((n_cells > 0) & (is_map | is_rare)).tolist()
+
     def of_column(self, index: int) -> "_Groups":
         return _Groups(self.sizes, self.counts[:, index], self.lows[:, index], self.highs[:, index])
 
@@ -60,9 +76,13 @@ def can_be_gate(column: Column, cells: np.ndarray) -> bool:
 
 
 def search_gate(
-    gate: Column, gate_cells: np.ndarray, columns: Sequence[Column], numbers: np.ndarray
+    gate: Column,
+    gate_cells: np.ndarray,
+    columns: Sequence[Column],
+    numbers: np.ndarray,
+    n_columns: int,
 ) -> Iterator[Finding]:
-    """Find the relations of the ``columns`` to a gate, including any that hold only by chance.
+    """Find the relations of the ``columns`` to a gate that are convincing among ``n_columns``.
 
     ``numbers`` has the shape (rows, columns). It holds the values of the columns that are numbers,
     and the level positions of the rest.
@@ -72,7 +92,7 @@ def search_gate(
     rows = rows[np.argsort(levels[rows].astype(np.int16), kind="stable")]
     codes = levels[rows].astype(int)
     sizes = np.bincount(codes, minlength=len(gate.levels) or 2)
-    if np.count_nonzero(sizes) < 2:
+    if not is_convincing(log_chance_of_split(sizes), n_columns):  # no pattern is less likely
         return
 
     # More rows can only widen the ranges, so a few rows of each level rule out most columns.
@@ -83,16 +103,15 @@ def search_gate(
         return
     ordered = numbers[:, suspects][rows]
     whole = _Groups.of(ordered, sizes)
-    for index in whole.suspects():
+    for index in whole.contenders(ordered, n_columns):
         column, groups = columns[suspects[index]], whole.of_column(index)
-        if not groups.counts.any():
-            continue
         related = (
             _lookup(gate, column, groups)
             or _fixed_value(gate, column, groups, ordered[:, index], codes)
             or _bins(gate, column, groups)
         )
-        yield from filter(None, (related, _skip(gate, column, groups)))
+        findings = filter(None, (related, _skip(gate, column, groups)))
+        yield from (found for found in findings if is_convincing(found.log_chance, n_columns))
 
 
 def _ranges(

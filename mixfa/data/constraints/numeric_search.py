@@ -10,6 +10,7 @@ from mixfa.data.constraints.evidence import is_convincing, log_chance_of_split
 from mixfa.data.constraints.relations import Linear, Monotone, Relation
 
 _MAX_KNOTS, _MAX_REPEATED = 2000, 200
+_FIRST_ROWS = 12  # so few rows already show that most pairs of columns are not monotone
 _SPARE_ROWS = 15  # beyond the number of coefficients
 _MAX_RESIDUAL = 0.02  # in standard deviations; a larger one is no exact relation
 _MAX_SCREENED_VARIANCE = 0.2  # unexplained by the other columns; above it, skip the column
@@ -51,10 +52,10 @@ class NumericSearch:
             if source in derived:
                 continue
             rows = np.argsort(sample[:, source])[: int((~np.isnan(sample[:, source])).sum())]
-            ordered = sample[rows]
-            falls = (ordered < np.fmax.accumulate(ordered)).any(0)
-            rises = (ordered > np.fmin.accumulate(ordered)).any(0)
-            for target in np.flatnonzero(falls != rises).tolist():
+            few = rows[:: 1 + len(rows) // _FIRST_ROWS]
+            (targets,) = np.nonzero(~np.logical_and(*_falls_and_rises(sample[few])))
+            falls, rises = _falls_and_rises(sample[np.ix_(rows, targets)])
+            for target in targets[falls != rises].tolist():
                 is_new = target != source and target not in derived
                 if is_new and (relation := self._transform(names[target], names[source])):
                     derived.add(target)
@@ -166,6 +167,12 @@ class NumericSearch:
                 if is_centred and (candidate.excess(values) <= 1).all():
                     return candidate
         return None
+
+
+def _falls_and_rises(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each column of these (rows, columns) cells ever falls, and whether it ever rises."""
+    falls, rises = ordered < np.fmax.accumulate(ordered), ordered > np.fmin.accumulate(ordered)
+    return falls.any(0), rises.any(0)
 
 
 def _covariance_with_gaps(sample: np.ndarray) -> np.ndarray:

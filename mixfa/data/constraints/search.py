@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
-from mixfa.data.constraints.evidence import is_convincing
 from mixfa.data.constraints.level_search import Finding, can_be_gate, search_gate
 from mixfa.data.constraints.numeric_search import NumericSearch
 from mixfa.data.constraints.relations import Cells, Columns, Relation, Skip
@@ -60,20 +59,17 @@ def _level_findings(
 ) -> Iterator[Finding]:
     """Screen each gate against all columns, and repeat on all rows for those that pass."""
     sample = np.column_stack([values[screened] for values in numbers.values()])
-
-    def convincing(findings: Iterator[Finding]) -> list[Finding]:
-        return [found for found in findings if is_convincing(found.log_chance, len(columns))]
-
+    listed = list(columns.values())
     for name, gate in columns.items():
         if not can_be_gate(gate, cells[name]):
             continue
-        passed = convincing(search_gate(gate, cells[name][screened], [*columns.values()], sample))
+        passed = search_gate(gate, cells[name][screened], listed, sample, len(listed))
         if len(screened) == len(cells[name]):
             yield from passed
             continue
         for other in dict.fromkeys(n for f in passed for n in f.relation.names if n != name):
             values = numbers[other][:, None]
-            yield from convincing(search_gate(gate, cells[name], [columns[other]], values))
+            yield from search_gate(gate, cells[name], [columns[other]], values, len(listed))
 
 
 def _without_redundant(relations: list[Relation]) -> list[Relation]:

@@ -19,7 +19,6 @@ Bounds = tuple[float | None, float | None]  # None leaves an end open, or to be 
 _MAX_DECIMALS = 8
 _MIN_VALUES_FOR_TENS = 10  # distinct values, to believe that a column is rounded to tens or more
 _MIN_PILE = 5
-_SCREENED_CELLS = 2000
 
 
 @dataclass(frozen=True)
@@ -43,15 +42,18 @@ class Support:
         """Infer the bounds that are plain from the observed ``cells``, and their precision."""
         if not len(cells := cells[~np.isnan(cells)]):
             return cls()
-        least, most, decimals = cells.min(), cells.max(), _count_decimals(column, cells)
+        distinct, counts = np.unique(cells, return_counts=True)
+        least, most = float(distinct[0]), float(distinct[-1])
+        fewest = -6 if len(distinct) >= _MIN_VALUES_FOR_TENS else 0
+        decimals = _count_decimals(column, distinct, fewest)
         low = 0.0 if least >= 0 else -math.inf
         high = 1.0 if least >= 0 and most <= 1 else math.inf
         if decimals is not None:  # rounding must not give a value whose log or logit is infinite
             step = 10.0**-decimals
             low = step if least > 0 and (column.kind == "positive" or high == 1) else low
             high = round(high - step, decimals) if most < high == 1 else high
-        low = float(least) if _is_piled_at_top(-cells) else low
-        return cls(low, float(most) if _is_piled_at_top(cells) else high, decimals)
+        low = least if _is_piled_at_top(counts[::-1]) else low
+        return cls(low, most if _is_piled_at_top(counts) else high, decimals)
 
     def widened(self, column: Column, cells: np.ndarray) -> "Support":
         """The support that also holds these further ``cells``, which may have gaps."""
@@ -61,8 +63,8 @@ class Support:
         if cells.min() < low:
             low = 0.0 if cells.min() >= 0 else -math.inf
         high = self.high if cells.max() <= self.high else math.inf
-        decimals = _count_decimals(column, cells, least=self.decimals)
-        return Support(low, high, None if self.decimals is None else decimals)
+        decimals = None if self.decimals is None else _count_decimals(column, cells, self.decimals)
+        return Support(low, high, decimals)
 
     def union(self, other: "Support") -> "Support":
         """The least support that holds the values of both."""
@@ -106,23 +108,20 @@ def _round(values: np.ndarray, decimals: int) -> np.ndarray:
         return np.where(np.abs(values) < 2.0**53, values.round(decimals), values) + 0.0  # not −0
 
 
-def _count_decimals(column: Column, cells: np.ndarray, least: int | None = None) -> int | None:
+def _count_decimals(column: Column, cells: np.ndarray, least: int) -> int | None:
     """The fewest decimal places, from ``least`` up, that reproduce every cell."""
-    sample = cells[:: -(-len(cells) // _SCREENED_CELLS)]
-    if least is None:
-        least = -6 if len(np.unique(sample)) >= _MIN_VALUES_FOR_TENS else 0
-    is_single = _is_single_precision(column)
-
-    def reproduces(values: np.ndarray, decimals: int) -> bool:
-        error = np.abs(_round(values, decimals) - values)
-        # Files often hold 0.1 + 0.2, or a single-precision number, where 0.3 is meant.
-        return bool((error <= np.abs(values) * (2.0**-23 if is_single else 1e-14)).all())
-
+    # Files often hold 0.1 + 0.2, or a single-precision number, where 0.3 is meant.
+    tolerance, digits = (2.0**-23, 6) if _is_single_precision(column) else (1e-14, 12)
+    sizes = np.abs(cells)
+    witness = float(sizes.max())  # one cell rules out most candidates, and cheaply
     # With more digits than the dtype holds, rounding would reproduce any number.
-    digits = (6 if is_single else 12) - math.ceil(math.log10(np.abs(cells).max() or 1.0))
+    digits -= math.ceil(math.log10(witness or 1.0))
     for decimals in range(least, min(_MAX_DECIMALS, max(digits, 0)) + 1):
-        if reproduces(sample, decimals) and reproduces(cells, decimals):
-            return decimals
+        if witness >= 2.0**53 or abs(round(witness, decimals) - witness) <= 2 * tolerance * witness:
+            errors = np.abs(_round(cells, decimals) - cells)
+            if (errors <= tolerance * sizes).all():
+                return decimals
+            witness = float(sizes[errors.argmax()])
     return None
 
 
@@ -132,16 +131,15 @@ def _is_single_precision(column: Column) -> bool:
     return dtypes.is_float_dtype(dtype) and dtype.itemsize < 8
 
 
-def _is_piled_at_top(cells: np.ndarray) -> bool:
-    """Whether the largest value is so frequent that it must be the column's upper bound.
+def _is_piled_at_top(counts: np.ndarray) -> bool:
+    """Whether the last of the sorted values is so frequent that it must be the column's bound.
 
     An unbounded tail thins out, so its last value would be much rarer than those before it.
     """
-    at_top = int((cells == cells.max()).sum())
-    if at_top < _MIN_PILE:
+    at_top, below = counts[-1], counts[-4:-1]
+    if at_top < _MIN_PILE or not len(below):
         return False
-    below = np.unique(cells, return_counts=True)[1][-4:-1]
-    return len(below) > 0 and at_top >= below.mean() * (0.5 if at_top >= 0.01 * len(cells) else 3)
+    return bool(at_top >= below.mean() * (0.5 if at_top >= 0.01 * counts.sum() else 3))
 
 
 def checked_bounds(bounds: Any, columns: Sequence[Column]) -> dict[Hashable, Bounds]:

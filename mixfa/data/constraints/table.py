@@ -1,8 +1,9 @@
 """All the constraints of one table: learning them, applying them and storing them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -171,10 +172,16 @@ class Constraints:
         self, values: np.ndarray, proposals: np.ndarray, rounded: bool
     ) -> np.ndarray:
         """The values, with their gaps filled by the proposals, clipped and perhaps rounded."""
-        filled = proposals.copy()
-        for name, cells in self.by_name(filled).items():
+        filled, sharing = proposals.copy(), defaultdict(list)
+        for position, name in enumerate(self.columns):
             if support := self.supports.get(name):
-                cells[:] = support.clip(support.round(cells) if rounded else cells)
+                sharing[support].append(position)
+        for support, positions in sharing.items():
+            for part in row_slices(len(positions), len(filled)):
+                cells = filled[:, positions[part]]
+                filled[:, positions[part]] = support.clip(
+                    support.round(cells) if rounded else cells
+                )
         return np.where(np.isnan(values), filled, values)
 
     def satisfy(self, values: np.ndarray, proposals: np.ndarray, rounded: bool) -> np.ndarray:
@@ -244,7 +251,7 @@ class Constraints:
 
     def to_json(self) -> Any:
         """Convert to JSON-compatible values, for a model file."""
-        supports = {name: asdict(support) for name, support in self.supports.items()}
+        supports = {name: vars(support) for name, support in self.supports.items()}
         relations = [(relation.stored_as, vars(relation)) for relation in self.relations]
         return to_json({"supports": supports, "relations": relations})
 

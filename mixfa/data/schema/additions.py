@@ -16,7 +16,7 @@ from mixfa.data.schema.notices import warn_of_doubts, warn_of_set_aside
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.scales import scale_order
 from mixfa.data.views import in_views, views_of
-from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.errors import DataError, DataWarning, joined, listing, warn
 from mixfa.utils.column_mapping import ColumnMapping
 
 
@@ -79,7 +79,7 @@ def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) ->
             notices.append(f"{listing(added)} in column {column.name!r}")
     if notices:
         warn(
-            f"Added to the model: {'; '.join(notices)}. To confirm a column or its levels, or to "
+            f"Added to the model: {joined(notices)}. To confirm a column or its levels, or to "
             "ignore a new column, name it in types.",
             DataWarning,
         )

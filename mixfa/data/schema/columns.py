@@ -123,7 +123,8 @@ class Column:
         if self.kind in CONTINUOUS:
             return checked_numbers(cells, self.kind), []
         try:
-            codes, distinct = pd.factorize(cells.to_numpy() if is_numpy_number(cells) else cells)
+            is_plain = is_numpy_number(cells.dtype)
+            codes, distinct = pd.factorize(cells.to_numpy() if is_plain else cells)
         except TypeError:
             raise DataError(
                 f"Column {self.name!r} holds lists or the like. Give each cell one value."
@@ -204,9 +205,16 @@ def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
     return cells.infer_objects() if changed else cast
 
 
-def is_numpy_number(cells: pd.Series) -> bool:
-    """Test whether a numeric NumPy array holds the cells, which allows much faster code paths."""
-    return isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf" and cells.dtype != "f2"
+def is_numpy_number(dtype: Any) -> bool:
+    """Test for a numeric NumPy dtype, which allows much faster code paths."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.char != "e"  # float16
+
+
+def as_floats(cells: pd.Series) -> np.ndarray:
+    """Convert numeric cells to float64, with NaN in gaps. The result may share their memory."""
+    if is_numpy_number(cells.dtype):
+        return np.asarray(cells.values, float)
+    return cells.to_numpy(float, na_value=np.nan)
 
 
 def is_ordered_dtype(dtype: Any) -> bool:
@@ -225,8 +233,7 @@ def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
             "Convert it to plain numbers first, or set its type to 'ignore'."
         )
     is_text = not dtypes.is_numeric_dtype(cells.dtype)
-    parsed = pd.to_numeric(cells.astype(object), errors="coerce") if is_text else cells
-    numbers = parsed.to_numpy(dtype=float, na_value=np.nan)
+    numbers = as_floats(pd.to_numeric(cells.astype(object), errors="coerce") if is_text else cells)
     numbers = np.where(numbers == SAS_ZERO, 0.0, numbers)
 
     def refuse(bad: np.ndarray, problem: str, fix: str) -> None:

@@ -1,6 +1,6 @@
 """Encoding a pandas table as a tensor, and decoding it again."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
@@ -13,6 +13,7 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.headers import with_names
 from mixfa.data.limits import check_width
+from mixfa.data.schema.batches import decode_columns, encode_columns, fill_columns
 from mixfa.data.schema.batteries import typed_together
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.inference import describe_column
@@ -21,7 +22,7 @@ from mixfa.data.schema.notices import set_aside_notice, warn_of_doubts, warn_of_
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.data.views import by_view, in_views, views_of
-from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.errors import DataError, DataWarning, joined, listing, warn
 
 _MAX_LISTED_LEVELS = 30
 _OPTIONAL_FIELDS = ("alias", "scale", "view")  # a model file has these of a column only if set
@@ -218,17 +219,9 @@ class TableEncoding:
         columns, frame = self.modelled, self.named_frame(frame)
         advice = "If it was not measured, add it with empty cells."
         require_columns([c.name for c in columns], list(frame.columns), "The model needs", advice)
-        values = np.empty((len(frame), len(columns)))
-        notices = []
-        for index, column in enumerate(columns):
-            values[:, index], unseen = column.encode(frame[column.name])
-            if unseen:
-                notices.append(f"{listing(unseen)} in column {column.name!r}")
-        if notices:
-            warn(
-                f"Levels that the fit never saw count as missing: {'; '.join(notices)}.",
-                DataWarning,
-            )
+        values, unseen = encode_columns(columns, frame)
+        if notices := [f"{listing(levels)} in column {name!r}" for name, levels in unseen.items()]:
+            warn(f"Levels that the fit never saw count as missing: {joined(notices)}.", DataWarning)
         return torch.from_numpy(values)
 
     def decode(self, values: Tensor, index: pd.Index | None = None) -> pd.DataFrame:
@@ -246,8 +239,7 @@ class TableEncoding:
         DataFrame
             The modelled columns, with the labels and dtypes of the table that was learnt.
         """
-        pairs = self._with_numbers(values)
-        frame = pd.DataFrame({c.name: c.decode(numbers, c.dtype) for c, numbers in pairs})
+        frame = decode_columns(self.modelled, self._as_array(values))
         return frame if index is None else frame.set_axis(index)
 
     def fill(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
@@ -270,21 +262,18 @@ class TableEncoding:
                 f"values has {len(values)} rows, and the table has {len(frame)}. Give a row of "
                 "values for each."
             )
-        filled, named = frame.copy(), self.named_frame(frame)
+        named = self.named_frame(frame)
         require_columns([c.name for c in self.modelled], list(named.columns), "The model needs")
-        headers = dict(zip(named.columns, frame.columns, strict=True))
-        for column, numbers in self._with_numbers(values):
-            filled[headers[column.name]] = column.fill(named[column.name], numbers)
-        return filled
+        return fill_columns(self.modelled, frame, named, self._as_array(values))
 
-    def _with_numbers(self, values: Tensor) -> Iterator[tuple[Column, np.ndarray]]:
-        """Pair each modelled column with its cells, in float64."""
+    def _as_array(self, values: Tensor) -> np.ndarray:
+        """Check the shape of the encoded cells, and convert them to float64."""
         if values.ndim != 2 or values.shape[1] != len(self.modelled):
             raise DataError(
                 f"values has the shape {tuple(values.shape)}, and must have (rows, "
                 f"{len(self.modelled)}). Flatten any leading axes, as with values.flatten(0, -2)."
             )
-        return zip(self.modelled, values.detach().cpu().double().numpy().T, strict=True)
+        return values.detach().cpu().double().numpy()
 
     def to_json(self) -> Any:
         """Describe the encoding in plain values.

@@ -58,7 +58,7 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
         distinct = _distinct(cells)
     except TypeError:
         return Column(name, "ignore", reason="not single values")
-    if distinct.empty:
+    if not len(distinct):
         return Column(name, "ignore", reason="empty")
     if len(distinct) == 1 and not isinstance(declared, KnownLevels):
         return _single_valued(cells, distinct.tolist()[0], declared)
@@ -78,11 +78,11 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
     return Column(name, kind, levels, cells.dtype)
 
 
-def _distinct(cells: pd.Series) -> pd.Series:
-    """List the distinct observed values in order of appearance. Raise TypeError if unhashable."""
-    if is_numpy_number(cells):
-        values = pd.unique(cells.to_numpy())
-        return pd.Series(values[~np.isnan(values)], name=cells.name, copy=False)
+def _distinct(cells: pd.Series) -> pd.Series | np.ndarray:
+    """List the distinct observed values. Raise TypeError if they are unhashable."""
+    if is_numpy_number(cells.dtype):
+        values = np.unique(cells.values)
+        return values[~np.isnan(values)]
     distinct = cells.dropna().drop_duplicates().reset_index(drop=True)
     hash(tuple(distinct[:100]))
     return distinct
@@ -149,7 +149,7 @@ def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
     if is_temporal(cells.dtype) or cells.dtype.kind in "iuf":
         return tuple(sorted(levels))
     numbers = pd.to_numeric(distinct.astype(object), errors="coerce")
-    if numbers.notna().all():
+    if pd.notna(numbers).all():
         ranked = sorted(zip(numbers, map(str, levels), levels, strict=True))
         return tuple(level for _, _, level in ranked)
     if kind != "categorical" and (order := scale_order(levels)):
@@ -164,7 +164,7 @@ def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
 
 def _infer(cells: pd.Series, distinct: pd.Series) -> str:
     """Infer a column's type. A result outside ``KINDS`` is the reason to set the column aside."""
-    n_distinct, n_observed = len(distinct), int(cells.count())
+    n_distinct = len(distinct)
     if is_ordered_dtype(cells.dtype):
         return "ordinal" if len(cells.cat.categories) > 2 else "binary"
     is_numeric = dtypes.is_numeric_dtype(cells.dtype)
@@ -177,7 +177,7 @@ def _infer(cells: pd.Series, distinct: pd.Series) -> str:
     is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
     is_text = not is_numeric and not is_categorical
     has_words = is_text and _is_measurement_with_words(cells, distinct)
-    if not is_numeric and not has_words and _is_scale(distinct, n_observed):
+    if not is_numeric and not has_words and _is_scale(distinct, cells.count()):
         return "ordinal"
     if is_numeric or (is_text and _reads_as_numbers(cells, distinct)):
         numbers = checked_numbers(cells, "real")
@@ -185,6 +185,7 @@ def _infer(cells: pd.Series, distinct: pd.Series) -> str:
     if has_words:
         return "numbers mixed with words"
 
+    n_observed = int(cells.count())
     mostly_unique = n_distinct == n_observed or (n_distinct > 10 and n_distinct > n_observed / 2)
     is_named_id = n_distinct > 20 and bool(name_words(cells.name) & ID_WORDS)
     looks_like_id = not is_categorical and (is_named_id or n_distinct > max(50, n_observed / 5))
@@ -275,4 +276,5 @@ def skewness(numbers: np.ndarray) -> float:
     if max_abs == 0:
         return 0.0
     centred /= max_abs  # skewness is scale-invariant, and the cubes could overflow
-    return float((centred**3).mean() / (centred**2).mean() ** 1.5)
+    squares = centred * centred
+    return float((squares * centred).sum() / squares.sum() ** 1.5 * len(numbers) ** 0.5)

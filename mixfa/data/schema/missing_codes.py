@@ -12,12 +12,16 @@ _CODE = re.compile(r"-?(9*[6-9]|9+\.9+|6{2,}|7{2,}|8{2,})|-[1-5]")
 _MAX_CODES = 5  # at either end of one column
 _MIN_HEAP = 3  # the fewest cells that reveal a code lying near the other values
 _MIN_LONE_HEAP = 10  # the fewest that reveal a negative code with no gap before the values
+# Summed over the columns of counts. It can exceed one, as the other conditions are seldom met too.
+_TOLERATED_CHANCE = 2.0
 
 
-def suspected_codes(numbers: np.ndarray) -> dict[float, int]:
+def suspected_codes(numbers: np.ndarray, n_counts: int = 1) -> dict[float, int]:
     """Count the values that look like missing codes and lie apart from the column's others.
 
-    ``numbers`` holds the observed cells of one column.
+    ``numbers`` holds the observed cells of one column. Among many columns of counts, a few end in a
+    gap and then 8, 9 or 99 by chance. So the more of them the table has, ``n_counts``, the less
+    likely the gap must be.
 
     Examples
     --------
@@ -35,6 +39,8 @@ def suspected_codes(numbers: np.ndarray) -> dict[float, int]:
         end -= 1
     n_low = _count_codes(values[values < 0], values[:end], counts[:end], _lie_below)
     n_high = _count_codes(values[::-1], values[n_low:], counts[n_low:], _lie_above)
+    if n_high and n_counts * _chance_of_gap(values, counts, n_high) > _TOLERATED_CHANCE:
+        n_high = 0
     positions = [*range(n_low), *range(len(values) - n_high, len(values))]
     return {float(values[i]): int(counts[i]) for i in positions}
 
@@ -70,6 +76,15 @@ def _lie_above(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
     is_apart = gap > max(3 * np.diff(rest)[-5:].max(), 0.05 * span)
     least = max(_MIN_HEAP, 1.5 * counts[:-n_codes][-5:].mean())
     return bool(is_apart and counts[-n_codes:].max() >= least)
+
+
+def _chance_of_gap(values: np.ndarray, counts: np.ndarray, n_codes: int) -> float:
+    """Bound the probability that a count's tail skips the gap below its ``n_codes`` largest values.
+
+    In a tail that thins out, each whole number in the gap is at least as likely as each code.
+    """
+    n_skipped = max(values[-n_codes] - values[-n_codes - 1] - 1, 0)
+    return float((n_codes / (n_codes + n_skipped)) ** counts[-n_codes:].sum())
 
 
 def _lie_below(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:

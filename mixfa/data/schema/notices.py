@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixfa.data.nonresponse import is_nonresponse
-from mixfa.data.schema.columns import CONTINUOUS, SAS_ZERO, Column, checked_numbers
+from mixfa.data.schema.columns import CONTINUOUS, SAS_ZERO, Column, as_floats, checked_numbers
 from mixfa.data.schema.inference import TICK_OR_BLANK
 from mixfa.data.schema.missing_codes import suspected_codes
 from mixfa.data.schema.scales import MAX_SCALE_POINTS, scale_order
@@ -52,13 +52,15 @@ def warn_of_doubts(
             "such a column the type 'binary' to confirm, or 'ignore' to leave it out.",
             DataWarning,
         )
-    for column in inferred:
-        if alike := _look_alikes(column.levels):
-            warn(
-                f"Column {column.name!r} has levels that look alike and are kept apart: "
-                f"{listing(alike)}. Make them the same, or give the column's type to confirm.",
-                DataWarning,
-            )
+    if alike := {c.name: levels for c in inferred if (levels := _look_alikes(c.levels))}:
+        first, *rest = alike
+        remark = f" The same holds for {listing(rest)}." if rest else ""
+        warn(
+            f"Column {first!r} has levels that look alike and are kept apart: "
+            f"{listing(alike[first])}. Make them the same, or give the column's type to "
+            f"confirm.{remark}",
+            DataWarning,
+        )
     _warn_of_unknown_scales(inferred)
     # A missing-value code does no harm as a categorical level, or if the user listed it as a level.
     unconfirmed = [
@@ -67,8 +69,9 @@ def warn_of_doubts(
         if column.name not in types
         or (column.kind != "categorical" and not pd.api.types.is_list_like(types[column.name]))
     ]
-    _warn_of_missing_codes(unconfirmed, frame)
-    _warn_of_false_zeros(columns, frame)
+    cells_of = dict(frame.items())
+    _warn_of_missing_codes(unconfirmed, cells_of)
+    _warn_of_false_zeros(columns, cells_of)
 
 
 def _look_alikes(levels: tuple) -> list:
@@ -119,11 +122,12 @@ def _warn_of_unknown_scales(columns: list[Column]) -> None:
             )
 
 
-def _missing_codes(column: Column, cells: pd.Series) -> dict[Any, int]:
+def _missing_codes(column: Column, cells: pd.Series, n_counts: int) -> dict[Any, int]:
     """Count the cells of each value that probably means missing."""
     if column.kind in CONTINUOUS or (column.kind == "ordinal" and column.is_numeric):
         numbers = checked_numbers(cells, "real")
-        found = suspected_codes(numbers[~np.isnan(numbers)])
+        may_be_count = column.kind in ("count", "ordinal")
+        found = suspected_codes(numbers[~np.isnan(numbers)], n_counts if may_be_count else 1)
         return {int(code) if code.is_integer() else code: count for code, count in found.items()}
     answers = _answers(column)
     if len(answers) == len(column.levels):
@@ -136,8 +140,9 @@ def _missing_codes(column: Column, cells: pd.Series) -> dict[Any, int]:
     return {level: count for level, count in counts.items() if count}
 
 
-def _warn_of_missing_codes(columns: list[Column], frame: pd.DataFrame) -> None:
-    found = {c.name: codes for c in columns if (codes := _missing_codes(c, frame[c.name]))}
+def _warn_of_missing_codes(columns: list[Column], cells_of: Mapping[Hashable, pd.Series]) -> None:
+    n_counts = sum(column.kind == "count" for column in columns)
+    found = {c.name: x for c in columns if (x := _missing_codes(c, cells_of[c.name], n_counts))}
     if not found:
         return
     notices = [
@@ -155,12 +160,12 @@ def _warn_of_missing_codes(columns: list[Column], frame: pd.DataFrame) -> None:
     )
 
 
-def _warn_of_false_zeros(columns: Collection[Column], frame: pd.DataFrame) -> None:
+def _warn_of_false_zeros(columns: Iterable[Column], cells_of: Mapping[Hashable, pd.Series]) -> None:
     """Warn of zeros stored as tiny numbers, which are extreme outliers on a log scale."""
     from_sas, residues = [], []
     for column in columns:
         if column.kind in CONTINUOUS and pd.api.types.is_float_dtype(column.dtype):
-            cells = frame[column.name].to_numpy(float, na_value=np.nan)
+            cells = as_floats(cells_of[column.name])
             if (cells == SAS_ZERO).any():
                 from_sas.append(column.name)
             elif column.kind == "positive" and (positive := np.sort(cells[cells > 0])).size:

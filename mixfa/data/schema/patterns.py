@@ -1,8 +1,10 @@
 """Keys that stand for several columns, in arguments such as ``types``."""
 
+import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping
-from fnmatch import fnmatchcase
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from fnmatch import translate
+from itertools import compress
 from typing import Any
 
 
@@ -19,21 +21,25 @@ def by_column(setting: Mapping[Hashable, Any], names: Iterable[Hashable]) -> dic
     """
     columns = dict.fromkeys(names)
     expanded: dict[Hashable, Any] = {}
+    texts: list[str] = []
     for key, value in setting.items():
         if key in columns:
             continue
         if isinstance(key, tuple):
             expanded |= by_column(dict.fromkeys(key, value), columns)
         else:
-            matched = [name for name in columns if _matches(str(name), key)]
-            expanded |= dict.fromkeys(matched or [key], value)
+            texts = texts or [_composed(str(name)) for name in columns]
+            matched = compress(columns, map(_matcher(key), texts)) if isinstance(key, str) else ()
+            expanded |= dict.fromkeys(list(matched) or [key], value)
     return expanded | {key: value for key, value in setting.items() if key in columns}
 
 
-def _matches(name: str, key: Hashable) -> bool:
-    if not isinstance(key, str):
-        return False
-    # A file from macOS may store ö as two code points, whereas a keyboard produces one.
-    name, key = (unicodedata.normalize("NFC", text) for text in (name, key))
+def _composed(text: str) -> str:
+    """A file from macOS may store ö as two code points, whereas a keyboard produces one."""
+    return unicodedata.normalize("NFC", text)
+
+
+def _matcher(pattern: str) -> Callable[[str], Any]:
     # Survey tools put brackets in their headings, as in "Rate these [Price]".
-    return fnmatchcase(name, key) or fnmatchcase(name, key.replace("[", "[[]"))
+    readings = {_composed(pattern), _composed(pattern).replace("[", "[[]")}
+    return re.compile("|".join(map(translate, readings))).match

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixfa.data.schema.batteries.names import Stems, is_plural, names_a_count
-from mixfa.data.schema.columns import CONTINUOUS, Column, is_numpy_number
+from mixfa.data.schema.columns import CONTINUOUS, Column, as_floats, is_numpy_number
 from mixfa.data.schema.inference import MAX_RATING_SKEW, describe_column, skewness
 
 _LOWEST, _HIGHEST = -5, 10  # the extreme answers of the usual long scales
@@ -45,13 +45,14 @@ def with_ratings_as_ordinal(
     open_names = {c.name for c in present if c.kind in CONTINUOUS and c.name not in settled}
     if not open_names:
         return list(columns)
-    items = [_as_item(position, c, frame[c.name]) for position, c in enumerate(present)]
-    families, n_unlimited = defaultdict(list), Counter[str]()
-    for column, item in zip(present, items, strict=True):
+    items, families, n_unlimited = [], defaultdict(list), Counter[str]()
+    for position, column in enumerate(present):
+        numbers = _numbers(column, frame[column.name]) if column.is_numeric else np.empty(0)
+        items.append(item := _as_item(position, column, numbers))
         if (stem := stems.specific.get(column.name)) and item:
             families[stem].append(item)
-        elif stem and column.is_numeric:
-            n_unlimited[stem] += _passes_the_top(_numbers(column, frame[column.name]))
+        elif stem:
+            n_unlimited[stem] += _passes_the_top(numbers)
     ratings: set[Hashable] = set()
     counts: set[Hashable] = set()
     for stem, family in families.items():
@@ -66,11 +67,8 @@ def with_ratings_as_ordinal(
     return [describe_column(frame[c.name], "ordinal") if c.name in retyped else c for c in columns]
 
 
-def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
+def _as_item(position: int, column: Column, numbers: np.ndarray) -> _Item | None:
     """Summarise a column as a possible rating item, or return None if its values cannot be one."""
-    if not column.is_numeric:
-        return None
-    numbers = _numbers(column, cells)
     numbers = numbers[~np.isnan(numbers)]
     if not len(numbers) or (numbers != numbers.round()).any():
         return None
@@ -86,8 +84,8 @@ def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
 
 
 def _numbers(column: Column, cells: pd.Series) -> np.ndarray:
-    if is_numpy_number(cells):
-        return cells.to_numpy(float)
+    if is_numpy_number(cells.dtype):
+        return as_floats(cells)
     return column.as_numbers(column.encode(cells)[0])
 
 
