@@ -15,6 +15,7 @@ _MAX_ARROWS = 40
 _MAX_POINTS = 5000
 _MAX_GROUPS = 10
 _MAX_UNCROWDED_POINTS = 2500
+_LINE_POINTS = 10  # the height of a label
 _DISCRETE_ARROW, _CONTINUOUS_ARROW, _POINT, _NO_COLOUR = "#b2432f", "#2f7d4f", "#4878a8", "0.7"
 _MARKERS = "ohs^Dv<>pP"
 _ARROW: dict[str, Any] = {"arrowstyle": "-|>", "linewidth": 1, "shrinkA": 0, "shrinkB": 0}
@@ -147,9 +148,11 @@ def _coloured_points(ax: Axes, points: np.ndarray, cells: pd.Series) -> None:
 
 def _label_tips(ax: Axes, labels: list[str], tips: np.ndarray, radius: float) -> None:
     """Label each arrow's tip, spacing the labels on each side so that none overlap."""
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    line = _LINE_POINTS / min(width / 3.4, height / 2.6)  # the axes span 3.4 by 2.6 radii
     for side, align in ((1, "left"), (-1, "right")):
         members = [i for i in np.argsort(tips[:, 1]) if (tips[i, 0] >= 0) == (side > 0)]
-        steps = min(0.075, 2.4 / max(len(members), 1)) * radius * np.arange(len(members))
+        steps = min(line, 2.4 / max(len(members), 1)) * radius * np.arange(len(members))
         slack = tips[members, 1] - steps
         # The mean of packing upwards and packing downwards keeps the gaps and stays centred.
         upwards, downwards = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]

@@ -1,7 +1,9 @@
 """The factor analysis paper's choice of rank and its biplots."""
 
 from functools import partial
+from itertools import product
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from sklearn.base import clone
@@ -11,7 +13,7 @@ from mixfa.cli.studies import Findings
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, MisfitWarning
 from mixfa.estimators import MixedFactorAnalysis
-from mixfa.report.figures import Plot
+from mixfa.report.figures import Plot, make_room
 from mixfa.report.plots import rank_plot
 from mixfa.utils.warning_filters import ignoring
 
@@ -39,15 +41,27 @@ def paper_figures(
             for k in range(1, max_rank + 1)
         )
 
-    def draw(fitted: MixedFactorAnalysis, title: str, first: int, ax: Axes) -> None:
-        fitted.biplot(table, (first, first + 1), quartiles, ax).set_title(title)
-
     fits = {"mixed": model, "quantification": baseline}
     titles = {"mixed": "Mixed factor analysis", "quantification": "Binary columns taken as real"}
+    planes = [(first, first + 1) for first in range(1, rank, 2)]
+
+    def draw(whole: Axes) -> None:
+        make_room(whole, 5.0 * len(planes), 8.6)
+        whole.set_axis_off()
+        grid = whole.figure.subplots(2, len(planes), squeeze=False, gridspec_kw={"hspace": 0.3})
+        for ax, (name, plane) in zip(grid.flat, product(fits, planes), strict=True):
+            fits[name].biplot(table, plane, quartiles, ax).set_title(titles[name])
+            if ax is not grid[0, 0] and (legend := ax.get_legend()):
+                legend.remove()
+
     plots: dict[str, Plot] = {"ranks": partial(rank_plot, ranks)}
-    for name, fitted in fits.items():
-        for first in range(1, rank, 2):
-            plots[f"biplot_{name}_{first}_{first + 1}"] = partial(draw, fitted, titles[name], first)
+    plots |= {"biplots_by_method": draw} if planes else {}
     ratios = pd.DataFrame({name: fitted.contribution_ratio_ for name, fitted in fits.items()})
+    for name, fitted in fits.items():
+        ratios[f"{name}_score_deviation"] = fitted.transform(table).std()
     tables = {"rank_selection": ranks, "contribution_by_method": ratios.rename_axis("factor")}
-    return Findings({"rank_by_bic": int(ranks["bic"].idxmin())}, tables, plots)
+    # Tucker's congruence of the two sets of loadings, after the rotation that matches them best.
+    ours, theirs = (fit.loadings_ / np.linalg.norm(fit.loadings_) for fit in fits.values())
+    congruence = float(np.linalg.norm(ours.to_numpy().T @ theirs.to_numpy(), "nuc"))
+    metrics = {"rank_by_bic": int(ranks["bic"].idxmin()), "congruence_of_methods": congruence}
+    return Findings(metrics, tables, plots)
