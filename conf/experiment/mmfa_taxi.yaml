@@ -7,8 +7,8 @@ defaults:
 holdout: 0
 row_results: false
 sizes:
-  full: {max_iter: 1000}
-  small: {max_iter: 30}
+  full: {max_iter: 1000, n_epochs: 1000}
+  small: {max_iter: 30, n_epochs: 3}
 data:
   path: null
   source:
@@ -20,3 +20,9 @@ model:
 study:
   _target_: mixfa.cli.studies.mmfa.taxi_study
   level: 0.05
+  autoencoder: # null leaves it out
+    _target_: mixfa.DeepFactorModel
+    n_components: ${model.n_components}
+    n_draws: 32
+    max_iter: ${sized.n_epochs}
+    random_state: ${seed}

@@ -198,10 +198,17 @@ def test_the_taxi_study_prepares_a_raw_file_and_finds_swapped_tips(train, tmp_pa
     }
     pd.DataFrame(trips).to_csv("trips.csv", index=False)
     overrides = "data.source.path=trips.csv", "model.n_components=1", "hydra.run.dir=out"
-    assert train("experiment=mmfa_taxi", *overrides)[0] == 0
+    quick = "study.autoencoder.max_iter=1", "study.autoencoder.n_draws=8", "report=false"
+    assert train("experiment=mmfa_taxi", *overrides, *quick)[0] == 0
     found = json.loads((tmp_path / "out/metrics.json").read_text())
     assert found["test/log_likelihood"] > found["test/independent_log_likelihood"] + 1
     assert found["test/auc_tip_over_100%"] > 0.9
+    # The numbers are nearly log-normal and the labels say nothing, so the linear models agree.
+    methods = pd.read_csv(tmp_path / "out/methods.csv", index_col=0)["log_likelihood"]
+    np.testing.assert_allclose(
+        methods[["factor_analysis", "kernel_cca", "ica"]], methods["mmfa"], atol=0.3
+    )
+    assert methods["autoencoder"] > methods["independent_flexible"]
     assert "zone=264" not in (tmp_path / "out/loadings.csv").read_text()
 
 
@@ -350,5 +357,8 @@ def test_the_factor_experiments_prepare_their_tables_and_draw_the_papers_figures
         model = mixfa.load(f"{name}/model.safetensors")
         assert (model.equal_norms, model.loadings_.shape) == (True, (10, 4))
         assert json.loads(Path(f"{name}/metrics.json").read_text())["n_rows"] == 290
-        assert len(list(Path(name).glob("biplot_*_?_?.png"))) == 4
+        assert Path(name, "biplots_by_method.png").exists()
+    settings = "data.source.path=birth.csv", "hydra.run.dir=joint", "model.n_init=1", "report=false"
+    assert train("experiment=factor_birth_distribution", "model.max_iter=5", *settings)[0] == 0
+    assert pd.read_csv("joint/implied_correlation.csv", index_col=0).shape == (10, 10)
     assert set(mixfa.load("hiv/model.safetensors").loadings_.index) == set(residues.columns[20:30])

@@ -45,12 +45,26 @@ def information(model: MMFA, table: pd.DataFrame, n_draws: int) -> dict[str, np.
     return found | {"both": found["real"] + found["multinomial"]}
 
 
-def error_bounds(by_row: np.ndarray) -> dict[str, float]:
-    """The mean of tr I⁻¹ over the rows, and van Trees's tr (mean I + identity)⁻¹."""
-    return {
-        "cramer_rao": float((1 / np.linalg.eigvalsh(by_row).clip(1e-300)).sum(1).mean()),
-        "bayesian": float((1 / (np.linalg.eigvalsh(by_row.mean(0)) + 1)).sum()),
-    }
+def bayesian_bound(by_row: np.ndarray) -> float:
+    """Van Trees's bound tr (mean I + identity)⁻¹, from the information I about each row."""
+    return float((1 / (np.linalg.eigvalsh(by_row.mean(0)) + 1)).sum())
+
+
+def error_limits(model: MMFA, truth: MMFASimulation, n_draws: int) -> pd.DataFrame:
+    """Three limits on the scores' error (the rows), for each modality (the columns).
+
+    The Cramér–Rao bound is the mean of tr I⁻¹, with the paper's estimate of I. The Bayesian bound
+    takes the true I, since an estimate from 100 rows can put it above the least possible error.
+    """
+    estimated, true = information(model, truth.table, n_draws), truth.information()
+    limits = {}
+    for name, part in modalities(truth.table).items():
+        limits[name] = {
+            "cramer_rao": (1 / np.linalg.eigvalsh(estimated[name]).clip(1e-300)).sum(1).mean(),
+            "bayesian": bayesian_bound(true[name]),
+            "exact_posterior": score_error(true_posterior(truth, part)[0], truth.scores),
+        }
+    return pd.DataFrame(limits)
 
 
 def new_rows(truth: MMFASimulation, n_rows: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -61,23 +75,30 @@ def new_rows(truth: MMFASimulation, n_rows: int, rng: np.random.Generator) -> pd
     return pd.concat([real, pd.DataFrame(counts)], axis=1).set_axis(truth.table.columns, axis=1)
 
 
-def true_log_likelihood(truth: MMFASimulation, table: pd.DataFrame) -> float:
-    """The mean of log p(y) + log E[p(z | c) | y], under the true loadings U and V.
+def true_posterior(truth: MMFASimulation, table: pd.DataFrame) -> tuple[np.ndarray, float]:
+    """Each row's E[c | y, z], and the mean of log p(y, z), under the true loadings U and V.
 
-    Here y ~ N(0, UUᵀ + I), and c | y ~ N(S Uᵀy, S) with S = (UᵀU + I)⁻¹. The expectation is over
-    Sobol points.
+    Here y ~ N(0, UUᵀ + I), and c | y ~ N(S Uᵀy, S) with S = (UᵀU + I)⁻¹. Sobol points from that
+    Gaussian are weighted by p(z | c). The table may lack either modality.
     """
-    real, counts = (modalities(table)[name].to_numpy(float) for name in ("real", "multinomial"))
-    loadings, rank = truth.real_loadings, truth.scores.shape[1]
+    cells = table.reindex(columns=truth.table.columns, fill_value=0)
+    real, counts = (modalities(cells)[name].to_numpy(float) for name in ("real", "multinomial"))
+    loadings, rank = truth.real_loadings * ("y1" in table), truth.scores.shape[1]
     covariance = np.linalg.inv(loadings.T @ loadings + np.eye(rank))
     offsets = qmc.MultivariateNormalQMC(np.zeros(rank), covariance, seed=0).random(_SOBOL_POINTS)
-    kernels = [
-        logsumexp(log_softmax((mean + offsets) @ truth.level_loadings.T, 1) @ row)
-        for mean, row in zip(real @ loadings @ covariance, counts, strict=True)
-    ]
-    coefficients = gammaln(counts.sum(1) + 1) - gammaln(counts + 1).sum(1)
-    margin = multivariate_normal(cov=loadings @ loadings.T + np.eye(len(loadings))).logpdf(real)
-    return float(np.mean(margin + coefficients + kernels) - np.log(_SOBOL_POINTS))
+    means = real @ loadings @ covariance
+    kernels = np.stack(
+        [
+            row @ log_softmax(truth.level_loadings @ (mean + offsets).T, 0)
+            for mean, row in zip(means, counts, strict=True)
+        ]
+    )
+    log_prob = gammaln(counts.sum(1) + 1) - gammaln(counts + 1).sum(1) + logsumexp(kernels, 1)
+    if "y1" in table:
+        log_prob += multivariate_normal(cov=loadings @ loadings.T + np.eye(len(loadings))).logpdf(
+            real
+        )
+    return means + softmax(kernels, 1) @ offsets, float(log_prob.mean() - np.log(_SOBOL_POINTS))
 
 
 def fitted_log_likelihood(model: MMFA, table: pd.DataFrame) -> float:

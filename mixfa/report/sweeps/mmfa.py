@@ -9,7 +9,11 @@ from mixfa.report.sweeps.marks import median_curve, metrics_under
 
 _MODALITIES = {"real": "Real columns", "multinomial": "Counts", "both": "Both"}
 _ROWS = {"train": "Fitted rows", "test": "New rows"}
-_BOUNDS = {"cramer_rao": ("Cramér–Rao", "--"), "bayesian": ("Bayesian", ":")}
+_LIMITS = {
+    "cramer_rao": ("Cramér–Rao bound", "--"),
+    "exact_posterior": ("exact posterior mean", "-"),
+    "bayesian": ("Bayesian bound", ":"),
+}
 _BASELINES = {
     "factor_analysis": ("FactorAnalysis", "C1"),
     "pca": ("PCA", "C2"),
@@ -24,9 +28,10 @@ def score_error(jobs: pd.DataFrame, figure: Figure) -> None:
     for ax, (part, title) in zip(axes, _MODALITIES.items(), strict=True):
         median_curve(ax, curves[curves["part"] == part], "passes", "MMFA", "C0")
         _baselines(ax, jobs, f"score_error/{part}")
-        for name, (label, style) in _BOUNDS.items():
-            bound = jobs[f"{name}/{part}"].median()
-            ax.axhline(bound, color="black", linestyle=style, label=f"{label} bound")
+        for name, (label, style) in _LIMITS.items():
+            if f"{name}/{part}" in jobs:  # an earlier release's jobs have no exact posterior
+                limit = jobs[f"{name}/{part}"].median()
+                ax.axhline(limit, color="black", linewidth=1, linestyle=style, label=label)
         ax.set(title=title, xlabel="passes", xscale="log", yscale="log")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_major_formatter("{x:g}")
