@@ -14,6 +14,7 @@ metric: null # the entry of metrics.json that a search optimises, such as heldou
 bootstrap: 0 # resamples for the intervals of a factor analysis or a structural model
 test_fit: false # whether to run a factor model's test of fit even if it takes longer than the fit
 compare_groups: true # with model.groups, whether to test invariance and each column for bias
+covariates: null # for model=mmfa: columns to test against the factors instead of modelling them; null takes all of any obs
 row_results: true # whether to write scores.csv and imputed.csv
 report: true # whether to write the model's plots and report.html
 study: null # further work on the fitted model, which some experiments name

@@ -14,8 +14,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, import_modules, is_follower
+from mixfa.cli.covariates import set_covariates_aside
 from mixfa.cli.hydra_versions import instantiate
-from mixfa.cli.inputs import RunData, load_data
+from mixfa.cli.inputs import RunData, input_files, load_data
 from mixfa.cli.search import Objective, check_search, is_search, objective
 from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
 from mixfa.cli.studies import Findings
@@ -27,6 +28,7 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.fingerprints import fingerprint, frame_bytes
 from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
+from mixfa.estimators.mmfa.results import to_read
 from mixfa.report.figures import render_png
 from mixfa.training.arguments import callbacks_of, check_honoured
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
@@ -46,6 +48,7 @@ _DETAILED_METRICS = ("by_pass/", "by_column/")  # kept for a sweep's figures, bu
 _WORDS_OF_INDICES = ("chi2", "df", "p_value", "rmsea", "cfi", "tli", "srmr", "scaling")
 # These tables describe individuals, so like the row results they are not sent to a tracker.
 _CASE_TABLES = ("row_scores", "column_loadings", "anomalies")
+_MAX_NAMED = 100  # columns of one type, in the log
 
 
 def run_job(config: DictConfig) -> Objective:
@@ -65,7 +68,7 @@ def run_job(config: DictConfig) -> Objective:
             return None  # this job of the sweep uses only the main process
         raise DataError(LONE_FOLLOWER)
     settings = settings or new_settings(config, process_group)
-    task = _prepare(settings, folder, trainer)
+    task, testing = _prepare(settings, folder, trainer)
     # A network holds out validation rows in every fit, so its callbacks can always monitor them.
     monitors_holdout = bool(validation_monitors(trainer)) and not task.start.is_network
     if monitors_holdout and not (settings["holdout"] and task.can_hold_out):
@@ -115,6 +118,9 @@ def run_job(config: DictConfig) -> Objective:
         if hasattr(model, "item_fit") and not task.tuning:
             model._keep_quick_diagnostics(table, **weighting)
             model.save(model_path)
+        if testing:
+            model.associations(task.result_rows, **testing)
+            model.save(model_path)
         if settings["bootstrap"]:
             model.bootstrap(table, settings["bootstrap"], device=root_device(trainer), **weighting)
             model.save(model_path)
@@ -129,8 +135,13 @@ def run_job(config: DictConfig) -> Objective:
         return objective(settings.get("metric"), metrics)  # last, so a wrong name loses no results
 
 
-def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
-    """Check the settings, build or load the estimator, and load its data."""
+def _prepare(
+    settings: Settings, folder: Path, trainer: dict[str, Any]
+) -> tuple[Task, dict[str, Any]]:
+    """Check the settings, build or load the estimator, and load its data.
+
+    Return the task, and the arguments of ``associations`` if there are covariates to test.
+    """
     check_fraction(settings["holdout"])
     check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
     check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
@@ -146,8 +157,11 @@ def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
         start = Path(str(settings["init_from"])).expanduser()
         inputs = [start, start / "model.safetensors"]
         refuse_overwriting(folder / "model.safetensors", inputs, "Change hydra.run.dir.")
-    given = [getattr(model, name, None) for name in ("groups", "covariates", "cluster")]
-    return choose_task(model, load_data(settings["data"], *given), tuning)
+    groups, given, cluster = (getattr(model, x, None) for x in ("groups", "covariates", "cluster"))
+    tested = settings.get("covariates")  # an old checkpoint lacks the key
+    data = load_data(settings["data"], groups, given or tested, cluster)
+    data, testing = set_covariates_aside(model, data, tested)
+    return choose_task(model, data, tuning), testing
 
 
 def _earlier_run(checkpoint: Path) -> dict[str, Any]:
@@ -223,7 +237,8 @@ def _log_types(model: Any) -> None:
     for name, kind in model.types_.items():
         names[kind].append(str(name))
     for kind, columns in names.items():
-        log.info("%-12s %s", kind, ", ".join(columns))
+        more = f" and {len(columns) - _MAX_NAMED:,} more" * (len(columns) > _MAX_NAMED)
+        log.info("%-12s %s%s", kind, ", ".join(columns[:_MAX_NAMED]), more)
 
 
 def _write_results(
@@ -251,8 +266,7 @@ def _write_results(
 
     tables = results.tables | _modification_indices(task, model) | findings.tables
     tables |= results.row_tables
-    named = (settings["data"].get(key) for key in ("path", "side_path"))
-    inputs = [Path(str(name)).expanduser() for name in named if name]
+    inputs = input_files(settings["data"])
     for name, table in tables.items():
         refuse_overwriting(folder / f"{name}.csv", inputs, "Change hydra.run.dir.")
         write_table(table, folder / f"{name}.csv")
@@ -266,7 +280,7 @@ def _write_results(
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)
     private = {*results.row_tables, *_CASE_TABLES}
-    shared = {name: table for name, table in tables.items() if name not in private}
+    shared = {name: table for name, table in to_read(tables).items() if name not in private}
     return metrics, shared, [folder / f"{name}.png" for name in images]
 
 

@@ -175,7 +175,8 @@ def _description_cells(texts: list[str]) -> list[str]:
 
 
 def _table_html(title: str, table: pd.DataFrame, descriptions: Mapping[Hashable, str]) -> str:
-    flat = table.iloc[:MAX_ROWS, :_MAX_COLUMNS].reset_index(allow_duplicates=True)
+    flat = table.iloc[:MAX_ROWS, :_MAX_COLUMNS].copy()  # pandas warns of many separate columns
+    flat = flat.reset_index(allow_duplicates=True)
     columns, labels = [], set(table.index)
     for name, cells in flat.items():
         decimals = _decimals(cells) if pd.api.types.is_float_dtype(cells) else None

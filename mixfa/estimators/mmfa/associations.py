@@ -13,6 +13,7 @@ from mixfa.data.schema.encoding import checked_types, require_columns
 from mixfa.data.schema.inference import describe_column
 from mixfa.data.schema.notices import warn_of_set_aside
 from mixfa.data.schema.patterns import by_column
+from mixfa.data.views import by_view
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 _FIGURES = ["n", "correlation", "highest_level", "adjusted_r_squared", "p_value"]
@@ -21,11 +22,11 @@ _MIN_RELIABILITY = 0.5
 
 
 def named_covariates(names: str | Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
-    """Select columns by their names, or by patterns such as "age_*"."""
+    """Select columns by their names, by patterns such as "age_*", or by their view."""
     names = [names] if isinstance(names, str) else names
     if not all(isinstance(name, Hashable) for name in names):
         raise DataError("Give covariates as a list of column names, or as a DataFrame.")
-    names = list(by_column(dict.fromkeys(names), frame.columns))
+    names = list(by_column(by_view(dict.fromkeys(names), frame), frame.columns))
     require_columns(names, list(frame.columns), "covariates names")
     return frame[names]
 

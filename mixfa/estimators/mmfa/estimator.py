@@ -21,15 +21,18 @@ from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.core.validation import ValidationRows
+from mixfa.estimators.mmfa import results
 from mixfa.estimators.mmfa.fitting import MAX_COMPONENTS, Fitter, MMFAFit, MMFARecord, build_model
 from mixfa.estimators.mmfa.views import check_views, view_columns, view_labels
 from mixfa.models.linalg import identity
 from mixfa.models.mmfa.explained import explained_variance
 from mixfa.models.mmfa.information import fisher_information
 from mixfa.models.mmfa.model import MMFAModel
+from mixfa.report.page import Section
 from mixfa.utils.arguments import check_choice, check_count, check_positive
 from mixfa.utils.column_mapping import ColumnMapping
 
+_MAX_IMPUTED_COLUMNS = 1000  # with views, `results` leaves a wider table to `impute`
 _ROTATIONS = (None, "varimax", "promax", "oblimin", "geomin")
 
 
@@ -376,6 +379,56 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         labels = [self._view_labels[number] for number in self.module_.sized_views]
         return pd.DataFrame(np.exp(logs), index, labels)
 
+    def top_columns(self, n: int = 10) -> pd.DataFrame:
+        """List the columns with the largest loadings, for each factor and view.
+
+        A loading is left out if it is more likely zero than not, or is under a twentieth of the
+        factor's largest. So a view on which a factor does not act has no lines for it.
+
+        Parameters
+        ----------
+        n : int, default=10
+            The most columns to list for one factor and view.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``factor``, ``view``, ``column``, ``loading`` and
+            ``inclusion_probability``, in descending order of magnitude within a factor and view.
+        """
+        return results.top_columns(self, n)
+
+    def associations(
+        self, X: Table, covariates: Any, *, types: Mapping[Hashable, Any] | None = None
+    ) -> pd.DataFrame:
+        """Test each factor's scores against covariates of the rows, such as age or batch.
+
+        Numbers and ordered levels get Pearson's test, and other levels a one-way analysis of
+        variance. A test leaves out the rows that lack the covariate, and those that measure the
+        factor less than half as reliably as the best row does, such as rows that lack its views.
+        The model keeps the last table for its summary, plots, report and file.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The columns of the fit. Cells and whole views may be missing.
+        covariates : DataFrame, Series or list
+            A table to join on the index. Or the names of columns of ``X`` that are not modelled,
+            or for an AnnData or a MuData of its ``obs``.
+        types : dict, optional
+            The covariates' types, as for the model, such as ``{"batch": "categorical"}`` for
+            numbered batches. Others are inferred.
+
+        Returns
+        -------
+        DataFrame
+            A line for each ``covariate`` and ``factor``, with the ``n`` rows tested, the
+            ``correlation`` or else the ``highest_level`` by mean score, ``adjusted_r_squared``,
+            ``p_value``, and Benjamini and Hochberg's ``adjusted_p_value`` over all the lines. A
+            figure that the rows do not determine is NaN.
+        """
+        return results.associations(self, X, covariates, types)
+
     def fisher_information(
         self, X: Table, n_draws: int = 500, *, random_state: Any = None
     ) -> np.ndarray:
@@ -537,18 +590,26 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         return {"Factors": str(self.n_components_), "Objective": f"{self.objective_:.4f} per row"}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "loadings": self.loadings_.rename_axis("column"),
-            "rank_selection": self.rank_selection_,
-        }
+        return results.tables(self) | {"rank_selection": self.rank_selection_}
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        return results.summary_tables(super()._summary_tables())
+
+    def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
+        return results.sections(self, super()._sections(images, X))
+
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        if not self._fit.encoding.views:
+            return super()._row_results(X)
+        is_wide = len(self._fit.encoding.modelled) > _MAX_IMPUTED_COLUMNS
+        found = {"scores": self.transform(X)} if is_wide else super()._row_results(X)
+        return found | results.row_tables(self, X)
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        from mixfa.report.plots import convergence_plot, loadings_plot, rank_plot
+        from mixfa.report.plots import convergence_plot, rank_plot
 
         plots: dict[str, Callable[[Any], Any]] = {}
         if len(self.rank_selection_) > 1:
             plots["ranks"] = partial(rank_plot, self.rank_selection_)
-        return plots | {
-            "loadings": partial(loadings_plot, self.loadings_),
-            "convergence": partial(convergence_plot, self._fit.record.curve),
-        }
+        plots |= results.plots(self, X)
+        return plots | {"convergence": partial(convergence_plot, self._fit.record.curve)}

@@ -39,6 +39,7 @@ class MMFARecord(OptimisationRecord):
     n_components: int
     ranks: list[RankFigures]
     axes: list[list[float]] | None = None  # the reported factors are the module's times this
+    associations: dict[str, Any] | None = None  # the last table that the method of that name gave
 
 
 MMFAFit = FitResult[MMFAModel, MMFARecord]
