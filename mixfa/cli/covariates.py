@@ -8,7 +8,6 @@ import pandas as pd
 from mixfa.cli.arguments import as_names
 from mixfa.cli.inputs import RunData
 from mixfa.errors import DataError
-from mixfa.estimators.mmfa.associations import named_covariates
 
 
 def set_covariates_aside(model: Any, data: RunData, setting: Any) -> tuple[RunData, dict[str, Any]]:
@@ -26,6 +25,8 @@ def set_covariates_aside(model: Any, data: RunData, setting: Any) -> tuple[RunDa
     obs = pd.DataFrame() if data.obs is None else data.obs
     if not can_test or setting == [] or (setting is None and obs.empty):
         return data, {}
+    from mixfa.estimators.mmfa.associations import named_covariates  # only a run of MMFA loads it
+
     if setting is None:
         covariates = obs
     elif data.sparse:  # the table has only its first rows

@@ -28,8 +28,8 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.fingerprints import fingerprint, frame_bytes
 from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
-from mixfa.estimators.mmfa.results import to_read
 from mixfa.report.figures import render_png
+from mixfa.report.page import MAX_ROWS
 from mixfa.training.arguments import callbacks_of, check_honoured
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
 from mixfa.training.monitors import (
@@ -279,8 +279,10 @@ def _write_results(
         model.report(folder / "report.html", data.table, images=images)
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)
-    private = {*results.row_tables, *_CASE_TABLES}
-    shared = {name: table for name, table in to_read(tables).items() if name not in private}
+    local = {*results.row_tables, *_CASE_TABLES}
+    if "top_columns" in tables and len(tables["loadings"]) > MAX_ROWS:  # as in the report
+        local.add("loadings")
+    shared = {name: table for name, table in tables.items() if name not in local}
     return metrics, shared, [folder / f"{name}.png" for name in images]
 
 

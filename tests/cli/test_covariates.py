@@ -31,7 +31,7 @@ def test_all_of_obs_is_tested_and_a_tracker_gets_no_rows_or_long_loadings(train,
     monkeypatch.setattr(
         Tracker, "publish", lambda _, metrics, tables, *__: published.update(tables)
     )
-    monkeypatch.setattr("mixfa.estimators.mmfa.results.MAX_ROWS", 4)
+    monkeypatch.setattr("mixfa.cli.job.MAX_ROWS", 4)
     for name, table in {"rna": RNA, "protein": PROTEIN, "obs": COVARIATES[::-1]}.items():
         table.to_csv(f"{name}.csv")
     path = "data.path={rna: rna.csv, protein: protein.csv}"

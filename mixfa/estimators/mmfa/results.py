@@ -127,12 +127,6 @@ def _with_totals(explained: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([explained.sum(axis=1).rename("total"), explained], axis=1).rename_axis("view")
 
 
-def to_read(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Leave out loadings that are too many to read, if the top columns stand in for them."""
-    is_long = "top_columns" in tables and len(tables["loadings"]) > MAX_ROWS
-    return {name: table for name, table in tables.items() if not (is_long and name == "loadings")}
-
-
 def sections(model: "MMFA", sections: dict[str, Section]) -> dict[str, Section]:
     """Explain the report's tables, and leave out loadings that are too many to read."""
     is_long = len(model.loadings_) > MAX_ROWS
