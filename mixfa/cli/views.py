@@ -38,8 +38,8 @@ class ViewFile:
     def read(self, transposed: bool = False) -> pd.DataFrame:
         """Give a row for each sample, with the ids as text. A ``transposed`` file has columns."""
         named = [] if transposed or self.id is None else [self.id]
-        labelled = [*self.options.not_numeric, *named]
-        source = read_source(self.path, replace(self.options, not_numeric=labelled))
+        options = replace(self.options, not_numeric=[*self.options.not_numeric, *named])
+        source = read_source(self.path, options)
         try:
             table = _indexed(source, *named)
             return _transposed(table) if transposed else table
@@ -57,8 +57,8 @@ def _indexed(source: Source, name: Any = None) -> pd.DataFrame:
     ids = table[name]
     if ids.dtype.kind == "f" and (ids % 1 > 0).any():
         raise DataError(
-            f"The column {name!r} holds measurements, where the ids should be. Add a first column "
-            "of ids, or name theirs in the option id."
+            f"The column {name!r} holds measurements, where the rows' names should be. Put those "
+            "first or, if the rows are samples, name their column in the option id."
         )
     if ids.hasnans:
         raise DataError(f"Row {ids.isna().argmax() + 1} has no {name!r}. Give it one, or drop it.")
