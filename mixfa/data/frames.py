@@ -74,7 +74,8 @@ def as_frame(
 
 
 def _is_collection(table: Table) -> bool:
-    return isinstance(table, Mapping | JoinedTable) or is_anndata(table) or is_mudata(table)
+    is_dict = isinstance(table, Mapping) and not sparse.issparse(table)  # as a DOK matrix is
+    return is_dict or isinstance(table, JoinedTable) or is_anndata(table) or is_mudata(table)
 
 
 def as_joined(table: Table) -> Table:
@@ -84,6 +85,8 @@ def as_joined(table: Table) -> Table:
     """
     if is_anndata(table) or is_mudata(table):
         return select_layer(table, None)
+    if sparse.issparse(table):
+        return JoinedTable.join({None: _block(table)})
     if isinstance(table, Mapping):
         if not any(sparse.issparse(x) or len(_shape(x)) == 2 for x in table.values()):
             raise DataError(
@@ -91,8 +94,6 @@ def as_joined(table: Table) -> Table:
                 "If it holds columns, pass pandas.DataFrame(X)."
             )
         return JoinedTable.join({view: _view_block(view, part) for view, part in table.items()})
-    if sparse.issparse(table):
-        return JoinedTable.join({None: _block(table)})
     if isinstance(table, pd.DataFrame) and (block := _block(table)).is_sparse:
         joined = JoinedTable.join({None: block})
         return joined if joined.is_read_in_parts else table

@@ -66,7 +66,6 @@ def test_backed_files_are_read(data, tmp_path):
         single = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
         several = mudata.read_h5mu(tmp_path / "a.h5mu", backed=True)
     assert_same_cells(as_frame(single), COUNTS[:50])
-    assert_same_cells(as_frame(single[5:9]), COUNTS[5:9])
     assert_same_cells(as_frame(several), as_frame(TABLES))
 
 

@@ -42,11 +42,8 @@ def departures(estimator):
     # its first weights, whose scores are zero. test_promises.py holds their weights to repeats.
     if getattr(estimator, "is_network", False):
         return {}
-    return {
-        "check_sample_weight_equivalence_on_dense_data": (
-            "Types are inferred from the rows without their weights, so repeats can change a type."
-        )
-    }
+    reason = "Types are inferred from the rows without their weights, so repeats can change a type."
+    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
 
 
 def checks_of(*estimators):

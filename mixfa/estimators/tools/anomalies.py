@@ -254,6 +254,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         if isinstance(self.model, TableEstimator):
             tags.input_tags = get_tags(self.model).input_tags
+            tags.input_tags.sparse = False  # its split of the rows is dense
         return tags
 
     def _check_arguments(self) -> None:
