@@ -2,26 +2,23 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
-from sklearn.linear_model import Ridge
+from scipy import stats
 
 from mixfa.data.schema.columns import Column
 from mixfa.estimators.core import fidelity
 
 
-def test_the_allowance_for_gaps_is_a_ridge_regression_of_the_smaller_size(monkeypatch):
-    rng, sizes, solve = np.random.default_rng(0), [], np.linalg.solve
-    monkeypatch.setattr(np.linalg, "solve", lambda a, b: sizes.append(len(a)) or solve(a, b))
-    for shape in (20, 300), (300, 20):
-        observed, log_prob = rng.random(shape) < 0.8, rng.normal(size=shape[0])
-        table, columns = pd.DataFrame(observed).where(observed), range(shape[1])
-        section = fidelity.least_likely_section(
-            [Column(n, "real") for n in columns], table, log_prob
-        )
-        fitted = Ridge().fit(observed, log_prob).predict(observed) - log_prob.mean()
-        expected = (np.median(log_prob) + fitted - log_prob)[section.table.index]
-        np.testing.assert_allclose(section.table["below expected"], expected)
-    assert sizes == [20, 20]
+def test_the_least_likely_row_is_found_among_gaps_and_absent_views():
+    cells = np.random.default_rng(0).normal(size=(100, 3000))
+    cells[7] *= 1.2
+    table = pd.DataFrame(cells).mask(np.random.default_rng(1).random(cells.shape) < 0.1)
+    table.iloc[:20, 2000:] = np.nan
+    log_prob, columns = np.nansum(stats.norm.logpdf(table), 1), [Column(n, "real") for n in table]
+    listed = fidelity.least_likely_section(columns, table, log_prob).table["below expected"]
+    assert listed.index[0] == 7 != log_prob.argmin()
+    assert listed[7] == pytest.approx(1800 * (1.2**2 - 1) / 2, rel=0.25)
 
 
 def test_few_rows_are_drawn_and_few_columns_checked(monkeypatch):

@@ -18,6 +18,7 @@ from mixfa.report.page import Section
 
 MAX_SCORED_ROWS = 50_000
 _N_LISTED_ROWS = 12
+_MIN_BLOCKS, _MAX_BLOCKS = 10, 500
 _MAX_DRAWN_ROWS, _MAX_DRAWN_CELLS = 2000, 2_000_000
 _N_IMPUTATIONS = 5
 _MAX_PANELS, _MAX_BINS = 24, 24
@@ -49,16 +50,17 @@ def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray
     """Predict each row's log-probability from which of its cells are observed.
 
     Each observed cell lowers a row's log-probability, so complete rows would otherwise look
-    unusual. The prediction is the median plus a ridge regression on the centred (rows, columns)
-    indicators.
+    unusual. The prediction is a ridge regression on the (rows, columns) indicators, shifted so that
+    the median residual is zero. In a wide table that would fit every row exactly, so there the
+    regressors are the counts of observed cells in blocks of adjacent columns.
     """
-    design, finite = observed - observed.mean(0), np.isfinite(log_prob)
-    rows, targets = design[finite], log_prob[finite]
-    if len(rows) < rows.shape[1]:  # the dual form, whose cost is linear in the columns
-        slopes = rows.T @ np.linalg.solve(rows @ rows.T + np.eye(len(rows)), targets)
-    else:
-        slopes = np.linalg.solve(rows.T @ rows + np.eye(rows.shape[1]), rows.T @ targets)
-    return np.median(log_prob) + design @ slopes
+    n_rows, n_columns = observed.shape
+    n_blocks = min(n_columns, max(n_rows // 5, _MIN_BLOCKS), _MAX_BLOCKS)
+    counts = np.add.reduceat(observed, np.arange(n_blocks) * n_columns // n_blocks, 1, float)
+    design, finite = counts - counts.mean(0), np.isfinite(log_prob)
+    gram = design[finite].T @ design[finite] + np.eye(n_blocks)
+    fitted = design @ np.linalg.solve(gram, design[finite].T @ log_prob[finite])
+    return fitted + np.median(log_prob - fitted)
 
 
 def draw_sections(
