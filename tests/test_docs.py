@@ -85,7 +85,7 @@ def test_python_examples_run_without_errors_or_warnings(code, folder):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["tutorial", "sem-tutorial", "irt-tutorial"])
+@pytest.mark.parametrize("name", ["tutorial", "sem-tutorial", "irt-tutorial", "views-tutorial"])
 def test_a_tutorial_prints_what_it_shows(name, folder, capsys):
     """To the last digit but one, as another machine may round the other way."""
     namespace, number = {}, re.compile(r"-?\d+\.\d+")

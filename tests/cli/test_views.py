@@ -77,7 +77,10 @@ def test_ids_are_kept_as_written_and_each_file_may_have_its_own_options(tmp_path
     (tmp_path / "a").write_text("x,Patient\n1.5,007\n2.5,7\n3.5,8\n")
     (tmp_path / "b").write_text("Gene;Entrez_Gene_Id;7;007\nMARCH1;55016;0,5;-9\n")
     (tmp_path / "c").write_text("patient,age\n8,70\n007,40\n")
-    path = {"a": str(tmp_path / "a"), "b": {"path": tmp_path / "b", "missing": [-9], "header_rows": 1}}
+    path = {
+        "a": str(tmp_path / "a"),
+        "b": {"path": tmp_path / "b", "missing": [-9], "header_rows": 1},
+    }
     with pytest.warns(DataWarning, match="not samples: the columns 'Entrez_Gene_Id'"):
         data = load(path=path, id="patient", transposed=["b"], obs=tmp_path / "c")
     ids = pd.Index(["007", "7", "8"], name="sample")
