@@ -13,7 +13,6 @@ from mixfa.data.frames import as_joined
 from mixfa.estimators.core.fingerprints import fingerprint
 from mixfa.utils.packed_rows import PackedRows
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 rng = np.random.default_rng(0)
 FACTOR = rng.normal(size=(600, 1))
 COUNTS = rng.poisson(np.exp(FACTOR * rng.normal(size=12) - 0.5))
@@ -21,7 +20,7 @@ POISSON = {"*": "poisson"}
 
 
 def new(**arguments):
-    return mixfa.MMFA(1, random_state=0, **{"max_iter": 15} | arguments)
+    return mixfa.MMFA(1, random_state=0, **arguments)
 
 
 @pytest.fixture
@@ -60,6 +59,7 @@ def test_a_long_one_is_read_in_parts_and_agrees_with_its_dense_form(dense, in_pa
     assert dense[0].score(table) == pytest.approx(dense[2].mean(), abs=1e-3)
     model = new(modalities=POISSON).fit(table, validation=0.01)
     assert abs(model.transform(table)["factor_1"].corr(dense[1]["factor_1"])) > 0.999
+    assert model.score(table) > dense[2].mean() - 0.02  # the sample's own margins would lose 0.1
     assert "594 rows" in model.summary()
 
 

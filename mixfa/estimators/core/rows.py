@@ -20,6 +20,8 @@ from mixfa.utils.packed_rows import PackedRows
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 TrainerArguments = Mapping[str, Any] | None
+# With this many sampled rows, the mean of a count that is zero in 95% of them errs by under 5%.
+_MIN_ROWS_FOR_MARGINS = 10_000
 
 
 def join_process_group(
@@ -78,6 +80,12 @@ class TrainingRows:
                 )
         log = log or FitLog()
         return cls(encoding, values, weights, generator, trainer, process_group, log=log)
+
+    @property
+    def has_precise_margins(self) -> bool:
+        """False if ``values`` is so small a sample that a fit to all the rows knows them better."""
+        n_rows = len(self.values if self.streamed is None else self.streamed)
+        return len(self.values) >= min(n_rows, _MIN_ROWS_FOR_MARGINS)
 
     def in_full(self) -> "TrainingRows":
         """The rows for EM to pass over. Streamed ``values`` can only be counted and sliced."""
