@@ -65,8 +65,8 @@ def by_view(setting: Mapping[Hashable, Any], frame: pd.DataFrame) -> dict[Hashab
     Those come first, so that a pattern takes precedence over a view.
     """
     views: dict = {view: names for view, names in views_of(frame).items() if view not in frame}
-    whole = {tuple(views[key]): value for key, value in setting.items() if key in views}
-    return {**whole, **{key: value for key, value in setting.items() if key not in views}}
+    whole: dict = {tuple(views[key]): value for key, value in setting.items() if key in views}
+    return whole | {key: value for key, value in setting.items() if key not in views}
 
 
 def column_names(origins: Sequence[Origin], fitted: Views) -> list[Hashable]:

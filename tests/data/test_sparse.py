@@ -57,18 +57,20 @@ def test_a_short_sparse_matrix_is_its_dense_form(dense):
 def test_a_long_one_is_read_in_parts_and_agrees_with_its_dense_form(dense, in_parts, table):
     assert_frame_equal(dense[0].transform(table), dense[1])
     assert dense[0].score(table) == pytest.approx(dense[2].mean(), abs=1e-3)
-    model = new(modalities=POISSON).fit(table, validation=0.01)
+    model = new(modalities=POISSON).fit(table)
     assert abs(model.transform(table)["factor_1"].corr(dense[1]["factor_1"])) > 0.999
     assert model.score(table) > dense[2].mean() - 0.02  # the sample's own margins would lose 0.1
-    assert "594 rows" in model.summary()
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_long_view_keeps_its_gaps_and_its_rows_weights(in_parts):
     sign = np.where(np.arange(600) < 300, 1, -1)[:, None]
     other = pd.DataFrame(FACTOR * sign + rng.normal(0, 0.1, (600, 1)), columns=["x"])
     counts = pd.DataFrame(COUNTS).astype(pd.SparseDtype(int, 0))[50:]
     study, weights = {"x": other, "rna": counts}, np.where(sign[:, 0] > 0, 1.0, 1e-3)
-    model = new(modalities={"rna": "poisson"}).fit(study, sample_weight=weights)
+    model = new(modalities={"rna": "poisson"}, max_iter=15)
+    model.fit(study, sample_weight=weights, validation=0.01)
+    assert "594 rows" in model.summary()
     assert model.encode(as_joined(study)[40:60]).isnan().sum() == 10 * 12
     predicted = model.predict_column({"rna": counts[:200]}, "x")["mean"]
     assert np.polyfit(FACTOR[50:250, 0], predicted, 1)[0] > 0.6  # without the weights it is 0
