@@ -66,6 +66,7 @@ def test_a_factor_is_tested_in_the_rows_that_have_its_view(study):
     test = stats.pearsonr(model.transform(views).loc[rows, "factor_2"], covariates.loc[rows, "age"])
     assert list(found.loc[("age", "factor_2"), ["correlation", "p_value"]]) == pytest.approx(test)
     assert list(found.index[found["adjusted_p_value"] < 0.05]) == [("age", "factor_2")]
+    assert list(model.associations({"rna": views["rna"]}, covariates)["n"]) == [N_ROWS, 0] * 2
     for names in (["age", "site"], "clinic"):
         named = model.associations(views | {"clinic": covariates}, names)
         assert_frame_equal(named, found.reset_index())

@@ -17,8 +17,9 @@ from mixfa.data.views import by_view
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 _FIGURES = ["n", "correlation", "highest_level", "adjusted_r_squared", "p_value"]
-# A row is tested on a factor if its score's reliability is this fraction of the best row's.
-_MIN_RELIABILITY = 0.5
+# A row is tested on a factor if its score's reliability is this high, and is this fraction of the
+# best row's. A less reliable score mostly echoes the other factors.
+_MIN_RELIABILITY, _MIN_FRACTION = 0.2, 0.5
 
 
 def named_covariates(names: str | Sequence[Hashable], frame: pd.DataFrame) -> pd.DataFrame:
@@ -80,7 +81,9 @@ def associate(
     types = checked_types(types, covariates)
     columns = [describe_column(cells, types.get(name)) for name, cells in covariates.items()]
     warn_of_set_aside(columns)
-    is_measured = (reliability >= _MIN_RELIABILITY * reliability.max(0)) & (reliability > 0)
+    is_measured = reliability >= np.maximum(
+        _MIN_RELIABILITY, _MIN_FRACTION * reliability.max(0, initial=0)
+    )
     lines = [
         line
         for column in columns

@@ -160,7 +160,8 @@ def plots(model: "MMFA", X: Table | None) -> dict[str, Callable[[Any], Any]]:
     from mixfa.report.plots import loadings_plot
 
     explained, loadings = model.explained_variance_, model.loadings_
-    found = {"explained_variance": partial(views.variance_plot, explained)}
+    found: dict[str, Callable[[Any], Any]] = {}
+    found["explained_variance"] = partial(views.variance_plot, explained)
     if _has_top_columns(model):
         found["top_columns"] = partial(views.top_columns_plot, top_columns(model, 10), explained)
     if len(explained) == 1 or len(loadings) <= _MAX_PLOTTED_LOADINGS:
