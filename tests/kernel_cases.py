@@ -16,8 +16,8 @@ import mixfa_kernels as kernels
 from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
 from mixfa_kernels.quadrature import log_marginal, spline_sums
 from mixfa_kernels.regression import (
+    count_regression,
     gaussian_regression,
-    negative_binomial_regression,
     softmax_regression,
 )
 
@@ -108,7 +108,11 @@ def _limits(n):
 
 def _negative_binomial(counts, scores, loadings, intercept, weights, backend):
     arguments = counts, scores, loadings, intercept, intercept.flip(0), weights
-    return negative_binomial_regression(*arguments, backend=backend)
+    return count_regression(*arguments, backend=backend)
+
+
+def _poisson(counts, scores, loadings, intercept, weights, backend):
+    return count_regression(counts, scores, loadings, intercept, None, weights, backend=backend)
 
 
 def _counts(n):
@@ -186,7 +190,8 @@ CASES = [
     _minors(6),
     # A row takes one warp, two and eight.
     *(_regression("gaussian_regression", _gaussian, _limits, n) for n in (3, 21, 101)),
-    _regression("negative_binomial_regression", _negative_binomial, _counts, 21),
+    _regression("count_regression, Poisson", _poisson, _counts, 3),
+    _regression("count_regression, negative binomial", _negative_binomial, _counts, 21),
     *(_regression("softmax_regression", _softmax, _codes, n) for n in (3, 21, 101)),
     *(_laplace(rank) for rank in (3, 10, 17)),
     Case("log_marginal", _marginal, lambda n: (_normal(n), _normal(7, 70)), 100_000),

@@ -11,7 +11,7 @@ from mixfa.heads.counting import log_negative_binomial
 from mixfa.heads.precision import calibration
 from mixfa.heads.rates import RateHead, draw_poisson
 from mixfa.utils.chunks import row_slices
-from mixfa_kernels.regression import negative_binomial_regression
+from mixfa_kernels.regression import count_regression
 from mixfa_kernels.regression.reference import negative_binomial_terms
 
 _MAX_LOG_DISPERSION = 16.0  # either way; at the lower end, the counts are as good as Poisson
@@ -91,9 +91,6 @@ class NegativeBinomialHead(RateHead):
         log_prob = log_negative_binomial(values, linked, log_shape)
         return log_prob, values - total * probability, total * probability * (1 - probability)
 
-    def read(self, values: Tensor) -> Tensor:
-        return values.T.contiguous().T  # stored by column, as the kernel reads them
-
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         if predictor.dtype != torch.float64:
             return super().expand(cells, predictor)
@@ -105,7 +102,7 @@ class NegativeBinomialHead(RateHead):
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
         fixed = scores, loadings, self.intercept, self._log_shape
-        return Regression(*negative_binomial_regression(cells, *fixed, weights))
+        return Regression(*count_regression(cells, *fixed, weights))
 
     def mode(self, predictor: Tensor) -> Tensor:
         return (self.mean(predictor) * -(-self._log_shape).expm1()).clamp_min(0.0).floor()

@@ -8,9 +8,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Axis, Expansion, Head, average
+from mixfa.heads.base import Axis, Expansion, Head, Regression, average
 from mixfa.heads.counting import log_binomial, log_poisson
 from mixfa.heads.precision import calibration, capped_exp, max_exponent
+from mixfa_kernels.regression import count_regression
 
 _MARGIN_STEPS, _MARGIN_TOL = 20, 1e-13
 _MAX_POISSON_MEAN = 1e15
@@ -127,6 +128,9 @@ class RateHead(Head):
             if step.abs().max() < _MARGIN_TOL:  # with a log link, the first step is exact
                 break
 
+    def read(self, values: Tensor) -> Tensor:
+        return values.T.contiguous().T  # stored by column, as the kernel reads them
+
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         log_prob, gradient, diagonal = (
             torch.where(cells.isnan(), 0.0, term)
@@ -163,6 +167,11 @@ class PoissonHead(RateHead):
             return log_poisson(values, linked), values - rate, rate
         # float64 has digits to spare for the textbook form, which is three times as fast.
         return values * linked - rate - (values + 1).lgamma(), values - rate, rate
+
+    def regress(
+        self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
+    ) -> Regression:
+        return Regression(*count_regression(cells, scores, loadings, self.intercept, None, weights))
 
     def mode(self, predictor: Tensor) -> Tensor:
         return self.mean(predictor).floor()

@@ -2,6 +2,7 @@
 
 import importlib.util
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -12,8 +13,8 @@ import mixfa
 from mixfa.heads.normal import log_interval_mass
 from mixfa_kernels import dispatch, regression
 from mixfa_kernels.regression import (
+    count_regression,
     gaussian_regression,
-    negative_binomial_regression,
     softmax_regression,
 )
 from tables import MIXED_TYPES, mixed_table
@@ -98,9 +99,9 @@ def test_the_negative_binomial_reference_is_autograds():
     (information,) = torch.autograd.grad(-score.sum(), log_dispersion)
 
     arguments = counts, scores, loadings, intercept, log_shape
-    found = negative_binomial_regression(*arguments, None, backend="reference")
+    found = count_regression(*arguments, None, backend="reference")
     assert_close(found, (logs.sum(1), slope @ loadings))
-    found = negative_binomial_regression(*arguments, weights, backend="reference")
+    found = count_regression(*arguments, weights, backend="reference")
     weighted = weights[:, None] * scores
     assert_close(found[:4], (logs.sum(1), slope.T @ weighted, -second.T @ weighted, score))
     assert_close(found[4], information, 1e-7)  # autograd's trigamma has no more digits
@@ -143,13 +144,14 @@ def test_a_gaussian_backend_matches_the_reference(backend, rows, factors):
         pytest.param("triton", 131, 6, 2, marks=needs_triton),
     ],
 )
-def test_a_negative_binomial_backend_matches_the_reference(backend, rows, factors, columns):
+def test_a_count_backend_matches_the_reference(backend, rows, factors, columns):
     scores, loadings, intercept, weights = problem(rows, factors, columns, reach=5.0)
-    log_shape = torch.linspace(-4, 4, columns).double()
-    for given in (None, weights):
+    for log_shape, given in product(
+        (None, torch.linspace(-4, 4, columns).double()), (None, weights)
+    ):
         arguments = count_cells(rows, columns), scores, loadings, intercept, log_shape, given
-        expected = negative_binomial_regression(*arguments, backend="reference")
-        assert_close(negative_binomial_regression(*arguments, backend=backend), expected, 1e-9)
+        expected = count_regression(*arguments, backend="reference")
+        assert_close(count_regression(*arguments, backend=backend), expected, 1e-9)
 
 
 @pytest.mark.parametrize("backend", ["reference", "cpu", TRITON])
@@ -158,7 +160,7 @@ def test_extreme_counts_means_and_dispersions_are_scipys(backend, log_shape):
     counts, log_mean = (x.ravel() for x in np.meshgrid([0, 1, 7, 1e3, 1e6], [-3, 0, 2, 14, 200.0]))
     shape, one = np.exp(log_shape), torch.ones(1).double()
     cells, scores = torch.tensor(counts)[:, None], torch.tensor(log_mean)[:, None]
-    log_prob, _ = negative_binomial_regression(
+    log_prob, _ = count_regression(
         cells, scores, one[None], 0 * one, log_shape * one, None, backend=backend
     )
     expected = stats.nbinom.logpmf(counts, shape, shape / (shape + np.exp(log_mean)))

@@ -1,7 +1,7 @@
 """Regression log-likelihoods and gradients, fused so that no rows × predictors matrix is stored.
 
-They implement ``regress`` for the Gaussian, negative binomial and categorical heads. The reference
-also serves a device on which Triton cannot run, and regressions on more than
+They implement ``regress`` for the Gaussian, Poisson, negative binomial and categorical heads. The
+reference also serves a device on which Triton cannot run, and regressions on more than
 ``MAX_TRITON_FACTORS`` factors there.
 """
 
@@ -65,17 +65,17 @@ def gaussian_regression(
     return _call("gaussian_regression", backend, scores, *arguments)
 
 
-def negative_binomial_regression(
+def count_regression(
     counts: Tensor,
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    log_shape: Tensor,
+    log_shape: Tensor | None,
     sample_weight: Tensor | None,
     *,
     backend: Backend = "auto",
 ) -> tuple[Tensor, ...]:
-    """Evaluate a regression of counts with mean μ = exp(intercept + scores @ loadingsᵀ).
+    """Evaluate a negative binomial regression, log μ = intercept + scores @ loadingsᵀ.
 
     The variance is μ + α μ², and r = 1 / α is the shape. With p = μ / (r + μ)::
 
@@ -95,8 +95,8 @@ def negative_binomial_regression(
         The coefficients.
     intercept : Tensor of shape (columns,)
         The intercepts.
-    log_shape : Tensor of shape (columns,)
-        log r.
+    log_shape : Tensor of shape (columns,) or None
+        log r. With None the counts are Poisson, and past e^600 their mean grows linearly.
     sample_weight : Tensor of shape (rows,) or None
         Row weights w. They select which gradient is returned.
     backend : {"auto", "reference", "cpu", "triton"}, default="auto"
@@ -112,10 +112,10 @@ def negative_binomial_regression(
     curvature_sums : Tensor of shape (columns, factors)
         Σ w · h · scores over the rows. Only returned with row weights.
     score, information : Tensor of shape (columns,)
-        The weighted sums of those of log α. Only returned with row weights.
+        The weighted sums of those of log α. Only returned with row weights and a shape.
     """
     arguments = counts, scores, loadings, intercept, log_shape, sample_weight
-    return _call("negative_binomial_regression", backend, scores, *arguments)
+    return _call("count_regression", backend, scores, *arguments)
 
 
 def softmax_regression(

@@ -3,7 +3,8 @@
 Each function reads the column's predictors from the line ``line`` and the row weights from
 ``WEIGHT``. It adds the log-probabilities to ``LOG``, and leaves the weighted gradients in ``line``
 and the weighted curvatures in ``line + BLOCK``. The sums for the column's own parameter are added
-to ``sums``. Lanes past the last row count as missing cells.
+to ``sums``. Lanes past the last row count as missing cells. A missing count is evaluated as a zero
+with a mean of zero, whose terms all vanish.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined, summing
 from mixfa_kernels._numba.elementary import (
     LOG_ROOT_2PI,
+    MAX_LIMIT,
     exp,
     horner,
     interval_moments,
@@ -22,6 +24,7 @@ from mixfa_kernels._numba.elementary import (
 from mixfa_kernels._numba.vectors import with_width
 from mixfa_kernels.regression.tiles import STRIDE, lanes_for
 
+_MAX_LOG_MEAN = 600.0
 BLOCK = 4  # the columns whose predictors a tile holds at once
 LOG, WEIGHT, _FIRST, _SECOND, _THIRD, _GRADIENT, _CURVATURE, SCORES = range(8)
 # Stirling's series for log Γ, ψ and ψ′ have these Bernoulli numbers, B₁₀ down to B₂.
@@ -127,19 +130,37 @@ def _gamma_terms(x: float) -> tuple[float, float, float, float]:
 
 
 @borrowing
+def poisson_column(tile: Array, line: int, counts: Array, sums: Array) -> None:
+    """Evaluate Poisson counts, which add nothing to ``sums``."""
+    use_widest_vectors()
+    state = with_width(tile, STRIDE)
+    _load(state[_THIRD], counts)
+    _load(state[_GRADIENT], tile[line, : len(counts)])
+    for lane in range(lanes_for(len(counts))):
+        observed = not np.isnan(state[_THIRD, lane])
+        count = state[_THIRD, lane] if observed else 0.0
+        log_mean = state[_GRADIENT, lane] if observed else -MAX_LIMIT
+        capped, at_count = min(log_mean, _MAX_LOG_MEAN), _gamma_terms(count + 1)
+        mean = exp(capped) * (1 + (log_mean - capped))
+        log_factorial = at_count[0] - log(at_count[1]) + LOG_ROOT_2PI if count > 0 else 0.0
+        state[LOG, lane] += count * log_mean - mean - log_factorial
+        state[_GRADIENT, lane], state[_CURVATURE, lane] = count - mean, mean
+    _store(tile, line, len(counts), sums)
+
+
+@borrowing
 def negative_binomial_column(
     tile: Array, line: int, counts: Array, log_shape: float, sums: Array
 ) -> None:
-    """Evaluate counts. ``sums`` gains the score and the information of the log dispersion."""
+    """Evaluate overdispersed counts. ``sums`` gains the log dispersion's score and information."""
     use_widest_vectors()
     state, shape, lanes = with_width(tile, STRIDE), math.exp(log_shape), lanes_for(len(counts))
     _load(state[_THIRD], counts)
     _load(state[_GRADIENT], tile[line, : len(counts)])
-    # A missing cell is evaluated as a count of zero with a mean of zero, whose terms all vanish.
     for lane in range(lanes):
         observed = not np.isnan(state[_THIRD, lane])
         count = state[_THIRD, lane] if observed else 0.0
-        logit = state[_GRADIENT, lane] - log_shape if observed else -1e9
+        logit = state[_GRADIENT, lane] - log_shape if observed else -MAX_LIMIT
         odds = exp(-abs(logit))
         larger = 1 / (1 + odds)
         log_total = log(1 + odds) + (odds - ((1 + odds) - 1)) * larger  # log1p

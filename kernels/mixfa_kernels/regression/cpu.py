@@ -17,6 +17,7 @@ from mixfa_kernels.regression.columns import (
     WEIGHT,
     gaussian_column,
     negative_binomial_column,
+    poisson_column,
 )
 from mixfa_kernels.regression.tiles import (
     LANES,
@@ -46,16 +47,18 @@ def gaussian_regression(
     return _by_column(cells.permute(1, 2, 0), scores, loadings, intercept, noise, sample_weight)[:4]
 
 
-def negative_binomial_regression(
+def count_regression(
     counts: Tensor,
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    log_shape: Tensor,
+    log_shape: Tensor | None,
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Run the package's ``negative_binomial_regression``."""
-    return _by_column(counts.T, scores, loadings, intercept, log_shape, sample_weight)
+    """Run the package's ``count_regression``."""
+    noise = intercept.new_full(intercept.shape, np.inf) if log_shape is None else log_shape
+    found = _by_column(counts.T, scores, loadings, intercept, noise, sample_weight)
+    return found[:3] if log_shape is None else found
 
 
 def _by_column(
@@ -84,9 +87,9 @@ def _regress_columns(
     """Run a regression on a job's rows, one tile of rows and one block of columns at a time.
 
     ``cells`` is (3, columns, all rows) for Gaussians, and (columns, all rows) for counts, whose
-    ``noise`` is the log shape. Each is compiled on its own. This fills ``log_prob`` and
-    ``score_gradient``. If the latter is empty, it adds the gradient in the loadings to sums[0], the
-    curvature sums to sums[1], and the sums for the noise to sums[2].
+    ``noise`` is the log shape, or infinite for a Poisson. Each is compiled on its own. This fills
+    ``log_prob`` and ``score_gradient``. If the latter is empty, it adds the gradient in the
+    loadings to sums[0], the curvature sums to sums[1], and the sums for the noise to sums[2].
     """
     offset, scores, sample_weight, log_prob, score_gradient, sums = job
     zeros = np.zeros(loadings.shape[1])
@@ -105,11 +108,13 @@ def _regress_columns(
             add_product(tile, predictor_line, loadings[block], SCORES, count)
             for column in range(first, min(first + BLOCK, len(noise))):
                 line, state = predictor_line + column - first, (noise[column], sums[2, column])
-                if cells.ndim == 2:
-                    negative_binomial_column(tile, line, cells[column, rows], *state)
-                else:
+                if cells.ndim == 3:
                     limits = cells[0, column, rows], cells[1, column, rows]
                     gaussian_column(tile, line, *limits, cells[2, column, rows], *state)
+                elif noise[column] == np.inf:
+                    poisson_column(tile, line, cells[column, rows], sums[2, column])
+                else:
+                    negative_binomial_column(tile, line, cells[column, rows], *state)
             if len(score_gradient):
                 add_product(tile, gradient_line, loadings[block].T, predictor_line, count)
             else:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
-_MAX_LIMIT, _MIN_WIDTH = 1e9, 1e-6
+_MAX_LIMIT, _MIN_WIDTH, _MAX_LOG_MEAN = 1e9, 1e-6, 600.0
 _LOGITS_PER_BLOCK = 2**22
 
 
@@ -67,6 +67,13 @@ def gaussian_regression(
     return log_prob, (mean / noise).T @ weighted, curvature.T @ weighted, squares
 
 
+def _poisson_terms(counts: Tensor, log_mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    log_mean, counts = log_mean.masked_fill(counts.isnan(), -_MAX_LIMIT), counts.nan_to_num()
+    capped = log_mean.clamp_max(_MAX_LOG_MEAN)
+    mean = capped.exp() * (1 + (log_mean - capped))
+    return counts * log_mean - mean - (counts + 1).lgamma(), counts - mean, mean
+
+
 def negative_binomial_terms(
     counts: Tensor, log_mean: Tensor, log_shape: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,27 +90,34 @@ def negative_binomial_terms(
 
 
 @torch.no_grad()
-def negative_binomial_regression(
+def count_regression(
     counts: Tensor,
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    log_shape: Tensor,
+    log_shape: Tensor | None,
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Sum the cells' gradients over the columns, or with ``sample_weight`` over the rows."""
     log_mean = intercept + scores @ loadings.T
-    log_probs, gradient, curvature = negative_binomial_terms(counts, log_mean, log_shape)
+    if log_shape is None:
+        log_probs, gradient, curvature = _poisson_terms(counts, log_mean)
+    else:
+        log_probs, gradient, curvature = negative_binomial_terms(counts, log_mean, log_shape)
     if sample_weight is None:
         return log_probs.sum(1), gradient @ loadings
+    weighted = sample_weight[:, None] * scores
+    sums = log_probs.sum(1), gradient.T @ weighted, curvature.T @ weighted
+    if log_shape is None:
+        return sums
     log_q = logsigmoid(log_shape - log_mean).masked_fill(counts.isnan(), 0.0)
-    shape, weighted = log_shape.exp(), sample_weight[:, None] * scores
+    shape = log_shape.exp()
     total = counts.nan_to_num() + shape
     first = shape * (total.digamma() - shape.digamma() + log_q)
     second = shape**2 * (torch.special.zeta(2, total) - torch.special.zeta(2, shape))
     score = sample_weight @ (gradient - first)
     information = sample_weight @ (curvature - first + 2 * shape * log_q.expm1() - second)
-    return log_probs.sum(1), gradient.T @ weighted, curvature.T @ weighted, score, information
+    return *sums, score, information
 
 
 @torch.no_grad()

@@ -17,7 +17,8 @@ from torch import Tensor
 from mixfa_kernels.bivariate.triton import ROOT_2PI, SMALLEST, _constant_table, _mills
 from mixfa_kernels.launching import launch, segment_starts
 
-MAX_LIMIT, MIN_WIDTH = tl.constexpr(1e9), tl.constexpr(1e-6)
+MAX_LIMIT, MIN_WIDTH, MAX_LOG_MEAN = map(tl.constexpr, (1e9, 1e-6, 600.0))
+GAUSSIAN, POISSON, NEGATIVE_BINOMIAL = map(tl.constexpr, range(3))
 _WARP, _MAX_BLOCK = 32, 128
 _ELEMENTS_PER_LANE = 16  # of a tile, so that a program's few tiles stay in registers
 _SUMMING_PROGRAMS = 1024  # enough to fill a GPU, and few enough that their partial sums are small
@@ -116,14 +117,25 @@ def _gamma_terms(x):  # type: ignore[no-untyped-def]
 
 
 @triton.jit
-def _count_terms(counts, row, column, predictor, log_shape, table, n_rows):  # type: ignore[no-untyped-def]
-    """Return ``_column_terms`` for negative binomial counts, which are (columns, rows).
+def _load_counts(counts, row, column, predictor, n_rows):  # type: ignore[no-untyped-def]
+    """Return one column of ``counts``, (columns, rows), and the log-means.
 
-    A missing cell is evaluated as a count of zero with a mean of zero, whose terms all vanish.
+    A missing cell becomes a count of zero with a mean of zero, whose terms all vanish.
     """
     count = tl.load(counts + (tl.zeros_like(row) + column) * n_rows + row, row < n_rows, 0)
-    observed, shape = (row < n_rows) & (count == count), tl.exp(log_shape)
-    count, logit = tl.where(observed, count, 0), tl.where(observed, predictor - log_shape, -1e9)
+    observed = (row < n_rows) & (count == count)
+    return tl.where(observed, count, 0), tl.where(observed, predictor, -MAX_LIMIT)
+
+
+@triton.jit
+def _log_factorial(count, table):  # type: ignore[no-untyped-def]
+    log_gamma, _digamma, _trigamma = _gamma_terms(count + 1)
+    return tl.where(count > 0, log_gamma + tl.log(tl.load(table + ROOT_2PI)), 0)
+
+
+@triton.jit
+def _negative_binomial_terms(count, log_mean, log_shape, table):  # type: ignore[no-untyped-def]
+    shape, logit = tl.exp(log_shape), log_mean - log_shape
     odds = tl.exp(-tl.abs(logit))
     larger = 1 / (1 + odds)
     log_total = tl.log(1 + odds) + (odds - ((1 + odds) - 1)) * larger  # log1p
@@ -132,9 +144,8 @@ def _count_terms(counts, row, column, predictor, log_shape, table, n_rows):  # t
     gradient, curvature = count * q - shape * p, (count + shape) * p * q
     log_gamma, digamma, trigamma = _gamma_terms(count + shape)
     base_log_gamma, base_digamma, base_trigamma = _gamma_terms(shape)
-    log_factorial, _digamma, _trigamma = _gamma_terms(count + 1)
-    log_ways = log_gamma - base_log_gamma - log_factorial - tl.log(tl.load(table + ROOT_2PI))
-    log_prob = tl.where(count > 0, log_ways, 0) + count * log_p + shape * log_q
+    log_ways = log_gamma - base_log_gamma - _log_factorial(count, table)
+    log_prob = log_ways + count * log_p + shape * log_q
     first = shape * (digamma - base_digamma + log_q)
     information = curvature - first - 2 * shape * p - shape * shape * (trigamma - base_trigamma)
     return log_prob, gradient, curvature, gradient - first, information
@@ -142,26 +153,37 @@ def _count_terms(counts, row, column, predictor, log_shape, table, n_rows):  # t
 
 @triton.jit
 def _column_terms(
-    cells, row, column, predictor, noise, table, n_rows, n_columns, COUNTS: tl.constexpr
+    cells, row, column, predictor, noise, table, n_rows, n_columns, FAMILY: tl.constexpr
 ):  # type: ignore[no-untyped-def]
     """Return each cell's log-probability, gradient, curvature, and two terms for the noise's sums.
 
-    With ``COUNTS`` the cells are negative binomial, and ``noise`` is the log shape.
+    For the negative binomial, ``noise`` is the log shape.
     """
-    if COUNTS:
-        return _count_terms(cells, row, column, predictor, noise, table, n_rows)
-    else:
+    first, second = tl.zeros_like(predictor), tl.zeros_like(predictor)
+    if FAMILY == GAUSSIAN:
         log_prob, mean, variance, information = _condition(
             cells, row, column, predictor, noise, table, n_rows, n_columns
         )
-        squares = (mean * mean + variance) * noise * noise
-        return log_prob, mean / noise, information / (noise * noise), squares, tl.zeros_like(mean)
+        gradient, curvature = mean / noise, information / (noise * noise)
+        first = (mean * mean + variance) * noise * noise
+    elif FAMILY == POISSON:
+        count, log_mean = _load_counts(cells, row, column, predictor, n_rows)
+        capped = tl.minimum(log_mean, MAX_LOG_MEAN)
+        curvature = tl.exp(capped) * (1 + (log_mean - capped))
+        log_prob = count * log_mean - curvature - _log_factorial(count, table)
+        gradient = count - curvature
+    else:
+        count, log_mean = _load_counts(cells, row, column, predictor, n_rows)
+        log_prob, gradient, curvature, first, second = _negative_binomial_terms(
+            count, log_mean, noise, table
+        )
+    return log_prob, gradient, curvature, first, second
 
 
 @_kernel
 def column_rows_kernel(  # type: ignore[no-untyped-def]
     log_probs, gradients, cells, scores, loadings, intercepts, noises, table,
-    n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr, COUNTS: tl.constexpr,
+    n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr, FAMILY: tl.constexpr,
 ):  # fmt: skip
     """Write the log-probabilities of a block of rows, and their gradients in the scores."""
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -179,7 +201,7 @@ def column_rows_kernel(  # type: ignore[no-untyped-def]
             table,
             n_rows,
             n_columns,
-            COUNTS,
+            FAMILY,
         )
         total += log_prob
         gradient += loading * slope[None, :]
@@ -191,7 +213,7 @@ def column_rows_kernel(  # type: ignore[no-untyped-def]
 def column_sums_kernel(  # type: ignore[no-untyped-def]
     gradients, curvatures, firsts, seconds, sample_weight, cells, scores, loadings, intercepts,
     noises, table, n_rows, n_columns, n_factors,
-    BLOCK: tl.constexpr, FACTORS: tl.constexpr, COUNTS: tl.constexpr,
+    BLOCK: tl.constexpr, FACTORS: tl.constexpr, FAMILY: tl.constexpr,
 ):  # fmt: skip
     """Program (column, share) writes that column's weighted sums over its share of the rows."""
     column, share = tl.program_id(0), tl.program_id(1)
@@ -204,7 +226,7 @@ def column_sums_kernel(  # type: ignore[no-untyped-def]
         score = tl.load(scores + offsets, inside, 0)
         predictor, _loading = _predict(score, loadings, intercepts, column, n_factors, FACTORS)
         _log_prob, slope, curvature, first, second = _column_terms(
-            cells, row, column, predictor, noise, table, n_rows, n_columns, COUNTS
+            cells, row, column, predictor, noise, table, n_rows, n_columns, FAMILY
         )
         weight = tl.load(sample_weight + row, row < n_rows, 0)
         gradient += score * (weight * slope)[None, :]
@@ -304,22 +326,27 @@ def gaussian_regression(
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Run the package's ``gaussian_regression``."""
-    return _by_column(cells.permute(1, 2, 0), scores, loadings, intercept, noise, sample_weight)[:4]
+    arguments = cells.permute(1, 2, 0), scores, loadings, intercept, noise, sample_weight
+    return _by_column(GAUSSIAN, *arguments)[:4]
 
 
-def negative_binomial_regression(
+def count_regression(
     counts: Tensor,
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    log_shape: Tensor,
+    log_shape: Tensor | None,
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Run the package's ``negative_binomial_regression``."""
-    return _by_column(counts.T, scores, loadings, intercept, log_shape, sample_weight)
+    """Run the package's ``count_regression``."""
+    arguments = counts.T, scores, loadings, intercept
+    if log_shape is None:
+        return _by_column(POISSON, *arguments, torch.zeros_like(intercept), sample_weight)[:3]
+    return _by_column(NEGATIVE_BINOMIAL, *arguments, log_shape, sample_weight)
 
 
 def _by_column(
+    family: tl.constexpr,
     cells: Tensor,
     scores: Tensor,
     loadings: Tensor,
@@ -327,12 +354,12 @@ def _by_column(
     noise: Tensor,
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Launch the rows' kernel, and with weights the sums' kernel too. Counts have two axes."""
+    """Launch the rows' kernel, and with weights the sums' kernel too."""
     n_rows, (n_columns, n_factors) = len(scores), loadings.shape
     inputs = cells, scores.T, loadings, intercept, noise
     tensors = *(part.contiguous() for part in inputs), _constant_table(scores.device)
     arguments = *tensors, n_rows, n_columns, n_factors
-    constants = _constants(n_factors) | {"COUNTS": cells.ndim == 2}
+    constants = _constants(n_factors) | {"FAMILY": family.value}
     rows_grid, sums_grid = _grids(n_rows, n_columns, constants["BLOCK"])
     log_prob, gradient = scores.new_empty(n_rows), scores.new_empty(n_factors, n_rows)
     launch(column_rows_kernel, rows_grid, log_prob, gradient, *arguments, **constants)
