@@ -64,7 +64,7 @@ def _add_model_command(commands: "argparse._SubParsersAction", name: str, purpos
         add("--seed", type=int, help="by default the model's own")
         return
     formats = "a file of any format that mixfa reads, or VIEW=FILE for each of some views"
-    add("tables", nargs="*" if name == "report" else "+", metavar="TABLE", help=formats)
+    add("tables", nargs="*" if name == "report" else "+", default=[], metavar="TABLE", help=formats)
     if name in ("transform", "score"):
         kept = "columns to copy, such as an id"
         add("--keep", nargs="+", default=[], metavar="COLUMN", help=kept)

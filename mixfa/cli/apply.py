@@ -73,7 +73,9 @@ def apply(arguments: Namespace) -> None:
             if isinstance(source.table, JoinedTable):  # the views stay joined, in the one file
                 write_table(filled, output)
             else:
-                write_table(like_input(filled, source.table, model.encoding_.views), output, source)
+                write_table(
+                    like_input(filled, source.table, model.encoding_.columns), output, source
+                )
         else:
             write_table(_row_results(arguments, model, source), output)
         print(f"Wrote {output}")

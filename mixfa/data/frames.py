@@ -15,7 +15,8 @@ from mixfa.data.annotated import annotated_block, is_anndata, is_mudata, select_
 from mixfa.data.covariance import Covariance
 from mixfa.data.descriptions import ATTRIBUTE, described, descriptions_of
 from mixfa.data.joined import Block, JoinedTable
-from mixfa.data.views import Views, split_views
+from mixfa.data.schema.columns import Column
+from mixfa.data.views import split_views
 from mixfa.errors import DataError, listing
 
 Table = Any  # a pandas or polars DataFrame, a two-dimensional array, or what `as_joined` takes
@@ -197,15 +198,15 @@ def parquet_descriptions(schema: Any) -> dict[Hashable, str]:
         return {}
 
 
-def like_input(filled: pd.DataFrame, table: Table, views: Views | None = None) -> Table:
+def like_input(filled: pd.DataFrame, table: Table, fitted: Sequence[Column] = ()) -> Table:
     """Convert an imputed frame to the container type of ``table``, keeping dtypes if possible.
 
-    The columns correspond by position, and get the headers of ``table``. Those of a model's
-    absent ``views`` come last, and are kept only if ``table`` is a collection of views.
+    The columns correspond by position, and get the headers of ``table``. Any of a model's
+    ``fitted`` columns in absent views come last, and are kept only if ``table`` has views.
     """
     if _is_collection(table):
-        return _like_joined(filled, as_joined(table), views or {})
-    filled = filled.iloc[:, : _shape(table)[1]] if views else filled
+        return _like_joined(filled, as_joined(table), fitted)
+    filled = filled.iloc[:, : _shape(table)[1]] if any(c.view for c in fitted) else filled
     if sparse.issparse(table):
         return type(table)(filled.to_numpy(table.dtype))
     if isinstance(table, pd.DataFrame):
@@ -233,7 +234,7 @@ def like_input(filled: pd.DataFrame, table: Table, views: Views | None = None) -
     return table.with_columns(changed)
 
 
-def _like_joined(filled: pd.DataFrame, table: JoinedTable, views: Views) -> Table:
+def _like_joined(filled: pd.DataFrame, table: JoinedTable, fitted: Sequence[Column]) -> Table:
     """Give a DataFrame for each view, with the integer dtypes that the join turned into floats."""
     original = [dtype for block in table.blocks.values() for dtype in block.dtypes]
     restored = {
@@ -244,7 +245,7 @@ def _like_joined(filled: pd.DataFrame, table: JoinedTable, views: Views) -> Tabl
     filled = _with_columns(filled, restored)
     if None in table.blocks:
         return filled.iloc[:, : len(original)].set_axis(table.columns, axis=1)
-    return split_views(filled, table.origins, views)
+    return split_views(filled, table.origins, fitted)
 
 
 def _as_whole(cells: pd.Series, dtype: np.dtype) -> pd.Series:

@@ -1,7 +1,7 @@
 """Views: the groups of columns that come from one assay, and the names of those columns."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from mixfa.errors import DataError, DataWarning, listing, warn
 Views = Mapping[str, Sequence[Hashable]]  # the names of each view's columns
 Origin = tuple[str, Hashable]  # a column's view, and its label in that view's own table
 _ATTRIBUTE = "mixfa_views"
+_OTHER = "other"  # the view of a model's remaining columns
 
 
 def origins_of(frame: pd.DataFrame) -> dict[Hashable, Origin]:
@@ -107,25 +108,24 @@ def with_fitted_names(frame: pd.DataFrame, fitted: Views) -> pd.DataFrame:
     return with_origins(renamed, dict(zip(names, matched, strict=True)))
 
 
-def with_absent_views(
-    frame: pd.DataFrame, fitted: Views, known: Collection[Hashable], may_add: bool
-) -> pd.DataFrame:
-    """Add empty columns for each of the ``fitted`` views of which the table has no column.
+def with_absent_views(frame: pd.DataFrame, fitted: Sequence[Column], may_add: bool) -> pd.DataFrame:
+    """Add empty columns for each view of a model's ``fitted`` columns that the table lacks.
 
-    If it has other views, or columns that are not ``known``, those may be the absent view under
-    another name. That gets a warning, unless the caller ``may_add`` them to the model.
+    Any unknown views or columns that it has may be the absent view under another name. They get a
+    warning, unless the caller ``may_add`` them to the model.
     """
-    present, given, known = set(frame.columns), views_of(frame), set(known)
-    absent = [v for v, names in fitted.items() if v not in given and present.isdisjoint(names)]
-    unknown = [view for view in given if view not in fitted]
-    if present.isdisjoint(known):
-        if unknown:
-            raise DataError(
-                f"The model's views are {listing(list(fitted))}, and these tables are "
-                f"{listing(unknown)}. Pass one or more of its views, under the same names."
-            )
-        return frame  # the encoding will name the columns that it lacks
-    if not absent:
+    views: dict[str, list[Hashable]] = {}
+    for column in (c for c in fitted if c.view or c.kind != "ignore"):
+        views.setdefault(column.view or _OTHER, []).append(column.name)
+    present, given, known = set(frame.columns), views_of(frame), {c.name for c in fitted}
+    absent = [v for v, names in views.items() if v not in given and present.isdisjoint(names)]
+    unknown = [v for v, names in given.items() if v not in views and known.isdisjoint(names)]
+    if present.isdisjoint(known) and unknown:
+        raise DataError(
+            f"The model's views are {listing(list(views))}, and these tables are "
+            f"{listing(unknown)}. Pass one or more of its views, under the same names."
+        )
+    if present.isdisjoint(known) or not absent:  # the encoding will name any columns that it lacks
         return frame
     if not may_add and (strays := unknown if given else [x for x in frame if x not in known]):
         warn(
@@ -133,20 +133,20 @@ def with_absent_views(
             "are in none of the model's views. If they are the same, give them the model's names.",
             DataWarning,
         )
-    names = pd.Index([x for view in absent for x in fitted[view]], object, tupleize_cols=False)
+    names = pd.Index([x for view in absent for x in views[view]], object, tupleize_cols=False)
     empty = pd.DataFrame(np.nan, frame.index, names)
     empty.attrs = frame.attrs  # concat keeps the attrs on which its tables agree
     return pd.concat([frame, empty], axis=1)
 
 
 def split_views(
-    frame: pd.DataFrame, origins: Sequence[Origin], fitted: Views
+    frame: pd.DataFrame, origins: Sequence[Origin], fitted: Sequence[Column]
 ) -> dict[str, pd.DataFrame]:
     """Split a joined table into its views, whose columns get their own labels again.
 
-    The first columns have these ``origins``, and any others are of absent views of ``fitted``.
+    The first columns have these ``origins``, and the rest are ``fitted`` ones of absent views.
     """
-    view_of = _view_of(fitted)
+    view_of = {column.name: column.view or _OTHER for column in fitted}
     absent = [(view_of[name], name) for name in frame.columns[len(origins) :]]
     absent = [(v, x.removeprefix(f"{v}:") if isinstance(x, str) else x) for v, x in absent]
     labels: dict[str, dict[int, Hashable]] = {}

@@ -45,6 +45,14 @@ def test_an_absent_view_is_missing_and_names_do_not_depend_on_the_others(model, 
     assert model.score({view: STUDY[view]}) == model.score(emptied)
 
 
+def test_a_model_of_a_joined_table_takes_a_dict_of_its_views():
+    model = new(views={"rna": list(RNA)}).fit(RNA.join(CLINIC))
+    assert list(model.impute({"rna": RNA})["other"]) == ["visits"]
+    assert_frame_equal(model.transform({"other": CLINIC}), model.transform(CLINIC))
+    with pytest.raises(DataError, match="groups their columns in another way"):
+        model.fit({"genes": RNA, "clinic": CLINIC})
+
+
 def test_new_samples_may_each_have_one_view(model):
     scores = model.transform({"rna": RNA[:3], "protein": PROTEIN[3:5]})
     assert_frame_equal(scores[3:], model.transform({"protein": PROTEIN[3:5]}))

@@ -325,16 +325,16 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """
         return self._map_rows(self.module_.log_prob, X)[0]
 
-    @torch.no_grad()
     def _map_rows(
         self, function: Callable[[Tensor], Tensor], X: Table
     ) -> tuple[np.ndarray, pd.Index]:
         """Apply a function of encoded rows, and return its results and the rows' labels."""
-        if _is_read_in_parts(table := as_joined(X)):
-            parts = [function(self.encode(table[part])) for part in tracked(table.parts())]
-            return torch.cat(parts).numpy(force=True), table.index
-        frame = self._frame(table)
-        return function(self._encode_frame(frame)).numpy(force=True), frame.index
+        with torch.no_grad():
+            if _is_read_in_parts(table := as_joined(X)):
+                parts = [function(self.encode(table[part])) for part in tracked(table.parts())]
+                return torch.cat(parts).numpy(force=True), table.index
+            frame = self._frame(table)
+            return function(self._encode_frame(frame)).numpy(force=True), frame.index
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Compute the mean log-likelihood per row.
@@ -404,7 +404,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """
         frame = self._frame(X)
         filled = self._completion.impute(self._encode_frame(frame))
-        return like_input(self._fit.encoding.fill(frame, filled), X, self._fit.encoding.views)
+        return like_input(self._fit.encoding.fill(frame, filled), X, self._fit.encoding.columns)
 
     def impute_draws(self, X: Table, n_draws: int = 5, *, random_state: Any = None) -> list[Table]:
         """Fill a table's gaps with posterior draws, for multiple imputation.
@@ -428,7 +428,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         frame, generator = self._frame(X), self._generator(random_state)
         draws = self._completion.impute_draws(self._encode_frame(frame), n_draws, generator)
         encoding = self._fit.encoding
-        return [like_input(encoding.fill(frame, draw), X, encoding.views) for draw in draws]
+        return [like_input(encoding.fill(frame, draw), X, encoding.columns) for draw in draws]
 
     def sample(
         self, n_samples: int = 1, *, given: Any = None, random_state: Any = None
@@ -596,7 +596,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         if not (views := encoding.views):
             return encoding.named_frame(X, owner)
         frame = encoding.named_frame(with_fitted_names(as_frame(X, encoding.names, owner), views))
-        return with_absent_views(frame, views, encoding.names, may_add)
+        return with_absent_views(frame, encoding.columns, may_add)
 
     def _generator(self, random_state: Any) -> torch.Generator:
         source = make_generator(self.random_state if random_state is None else random_state)
