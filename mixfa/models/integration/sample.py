@@ -1,12 +1,14 @@
 """Weighted points that stand for each row's posterior, and what the heads make of such points."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from mixfa.heads import Head
+from mixfa.heads.base import average
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.integration.laplace import Laplace
 from mixfa.utils.chunks import row_slices, rows_per_chunk
 
@@ -108,14 +110,37 @@ class WeightedSample(NamedTuple):
 
     def _impute_chunk(self, heads: Iterable[LinearHead]) -> Tensor:
         """Form the points once, and give each head those of the rows in which it has a gap."""
-        points, weights = self.points(), self.weights()
+        points, weights = self.points(), self.weights().T
         guesses, is_gap = self.values.clone(), self.values.isnan()
         for linear in heads:
-            columns, size = linear.head.columns, len(points) * len(linear.slopes)
+            columns = linear.head.columns
+            by_moments = type(linear.head).summarise is GaussianHead.summarise
+            summarise = _summarise_moments if by_moments else _summarise_points
+            size = len(linear.slopes) * (points.shape[2] if by_moments else len(points))
             (incomplete,) = is_gap[:, columns].any(1).nonzero(as_tuple=True)
             for rows in incomplete.split(rows_per_chunk(size)) if len(incomplete) else ():
-                cells, predictors = (rows[:, None], columns), linear.predictor(points[:, rows])
-                guesses[cells] = linear.head.summarise(
-                    self.values[cells], predictors, weights[rows].T
-                )
+                at = rows[:, None], columns
+                guesses[at] = summarise(linear, self.values[at], points[:, rows], weights[:, rows])
         return torch.where(is_gap, guesses, self.values)
+
+
+def _summarise_points(linear: LinearHead, cells: Tensor, points: Tensor, weights: Tensor) -> Tensor:
+    """Guess the gaps of (rows, columns) cells, from points (count, rows, K) and their weights."""
+    return linear.head.summarise(cells, linear.predictor(points), weights)
+
+
+def _summarise_moments(
+    linear: LinearHead, cells: Tensor, points: Tensor, weights: Tensor
+) -> Tensor:
+    """Do the same for a head that needs only each predictor's mean and variance.
+
+    Those follow from the factors' moments. Its columns do not interact, so each column's gaps are
+    gathered in the first rows, and the rest are not evaluated.
+    """
+    head, slopes, centre = cast(GaussianHead, linear.head), linear.slopes, average(points, weights)
+    covariance = torch.einsum("nr,nra,nrb->rab", weights, points - centre, points - centre)
+    variance = (slopes @ covariance * slopes).sum(2).clamp_min(0.0)
+    is_observed = (~cells.isnan()).to(torch.uint8)
+    rows = is_observed.argsort(dim=0, stable=True)[: int(cells.isnan().sum(0).max())]
+    mean = head.mean(linear.predictor(centre).gather(0, rows), variance.gather(0, rows))
+    return cells.scatter(0, rows, head.nearest_valid(mean))

@@ -19,6 +19,7 @@ from mixfa_kernels.threads import on_threads
 
 _SEARCH = Search(tolerance=1e-14, max_evaluations=200, drops_converged=True)
 _MIN_COMPILED_ENTRIES = 2**24  # a job with fewer predictor entries ends before numba has loaded
+_MANY_ENTRIES = 1000
 
 
 @cache
@@ -137,7 +138,12 @@ class ScorePosterior:
 
     @property
     def _n_points(self) -> int:
-        return 16 * max(4, len(self.mean))
+        """The size of each row's importance sample.
+
+        Its error comes from the posterior's departure from a Gaussian, which shrinks as the cells
+        grow in number, while its cost grows with them. So a wide table takes a quarter as many.
+        """
+        return (16 if self._n_entries < _MANY_ENTRIES else 4) * max(4, len(self.mean))
 
     def _samples(
         self, values: Tensor, count: int, generator: torch.Generator | None = None
