@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Regression
+from mixfa.heads.base import Expansion, Regression, average
 from mixfa.heads.capabilities import Capability
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa_kernels.regression import softmax_regression
@@ -73,7 +73,6 @@ class BinaryHead(OrdinalHead):
     # ``log_prob`` is only a faster form of the parent's, so the parent's methods are still valid.
     log_probabilities = OrdinalHead.log_probabilities
     predict = OrdinalHead.predict
-    summarise = OrdinalHead.summarise
     sample = OrdinalHead.sample
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int] | None = None) -> None:
@@ -87,6 +86,12 @@ class BinaryHead(OrdinalHead):
             return super().log_prob(values, predictor)
         signed = (2 * values.nan_to_num() - 1) * self._logit(predictor)
         return torch.where(values.isnan(), 0.0, nn.functional.logsigmoid(signed))
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        if not self.supports("shortcut"):
+            return super().summarise(values, predictors, weights)
+        probability = average(self._logit(predictors).sigmoid(), weights)
+        return self.decide(torch.stack([1 - probability, probability], -1).flatten(-2))
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         observed, probability = self.exposure(cells), self._logit(predictor).sigmoid()

@@ -19,7 +19,7 @@ from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.normal import FAR, LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, may_inspect, tiny
 from mixfa.heads.summaries import column_moments, distinct_quantiles
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import CACHED_ELEMENTS, row_slices
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
 # In standard deviations. A larger shift is hardly more linear, and float32 would lose the cells.
@@ -27,7 +27,6 @@ _MAX_SHIFT = 100.0
 _KNEE_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995]
 _ZERO_DROPS = [0.0, 0.25, 0.5, 1.0, 2.0]  # in standard deviations
 _SUMMED_COUNTS = 48
-_CACHED_CELLS = 2**16  # the temporaries of so many cells stay in a CPU's cache
 
 
 class _LogLinearHead(ContinuousHead):
@@ -79,7 +78,7 @@ class _LogLinearHead(ContinuousHead):
     def _choose_transform(self, min_shift: Tensor, values: Tensor, sample_weight: Tensor) -> None:
         """Choose the shift, the knee and the drop of zero in turn, each by the likelihood."""
         summary, counts = distinct_quantiles(values, sample_weight)
-        chunks = row_slices(*summary.shape, _CACHED_CELLS)
+        chunks = row_slices(*summary.shape, CACHED_ELEMENTS)
 
         def log_likelihood(rows: slice) -> Tensor:
             cells = summary[rows]

@@ -9,6 +9,7 @@ from mixfa.utils.progress import tracked
 
 CHUNK_ELEMENTS = 2**21
 LARGE_CHUNK_ELEMENTS = 2**22  # for code that makes many small calls on each chunk
+CACHED_ELEMENTS = 2**17  # for many passes over a chunk, whose temporaries then stay in the cache
 
 
 def rows_per_chunk(elements_per_row: int, elements: int = CHUNK_ELEMENTS) -> int:

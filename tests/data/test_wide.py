@@ -6,11 +6,13 @@ import pytest
 import torch
 from pandas.testing import assert_frame_equal
 
-from mixfa import DataError, DataWarning
+from mixfa import DataError, DataWarning, IdentifiabilityWarning
 from mixfa.data.constraints import level_search
 from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.estimators.core.overlap import warn_of_columns_apart
+from mixfa.estimators.core.rows import TrainingRows
 
 
 def interleaved(n_each=4, rows=40):
@@ -97,3 +99,14 @@ def test_sparse_columns_are_not_examined_pair_by_pair(monkeypatch):
     monkeypatch.setattr(level_search, "_lookup", lambda *x: examined.append(1) or lookup(*x))
     assert [set(x.names) for x in relations(table)] == [{"copy", table.sum().idxmax()}]
     assert len(examined) == 2
+
+
+def test_views_that_share_no_row_are_noticed_at_any_width():
+    values = torch.ones(4, 6000).double()
+    values[:2, :5990] = values[2:, 5990:] = values[2, :100] = values[3, 101:] = torch.nan
+    encoding = TableEncoding(tuple(Column(name, "real") for name in range(6000)))
+    rows = TrainingRows(encoding, values, values.new_ones(4), torch.Generator(), None)
+    with pytest.warns(IdentifiabilityWarning, match="of 5990, .* 5 more together with any of 0, "):
+        warn_of_columns_apart(rows, needs_every_pair=False)
+    values[0, 0] = 1.0
+    warn_of_columns_apart(rows, needs_every_pair=False)

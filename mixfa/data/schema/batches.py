@@ -16,9 +16,7 @@ import pandas as pd
 
 from mixfa.data.schema.columns import Column, is_numpy_number
 from mixfa.errors import DataError
-from mixfa.utils.chunks import row_slices
-
-_BATCH_CELLS = 2**17
+from mixfa.utils.chunks import CACHED_ELEMENTS, rows_per_chunk
 
 Result = TypeVar("Result")
 
@@ -87,7 +85,8 @@ def _batches(columns: Sequence[Column], dtypes: Iterable[Any], n_rows: int) -> l
     for position, (column, dtype) in enumerate(zip(columns, dtypes, strict=True)):
         key = (column.kind, column.levels, dtype) if is_numpy_number(dtype) else position
         groups[key].append(position)
-    return [x[part] for x in groups.values() for part in row_slices(len(x), n_rows, _BATCH_CELLS)]
+    size = rows_per_chunk(n_rows, CACHED_ELEMENTS)
+    return [x[first : first + size] for x in groups.values() for first in range(0, len(x), size)]
 
 
 def _converted(

@@ -5,10 +5,7 @@ from torch import Tensor
 
 from mixfa.errors import IdentifiabilityWarning, listing, warn
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.models.factor.overlap import disconnected_pairs
 from mixfa.utils.chunks import row_slices
-
-_MAX_COLUMNS = 5000  # the check holds a matrix over all pairs
 
 
 def columns_together(values: Tensor, positions: Tensor | list[int]) -> Tensor | None:
@@ -32,16 +29,27 @@ def warn_of_columns_apart(rows: TrainingRows, needs_every_pair: bool) -> None:
     columns to be connected. A model that ``needs_every_pair`` needs each pair to share a row.
     """
     positions = [i for i, column in enumerate(rows.encoding.modelled) if column.kind != "segment"]
-    if len(positions) > _MAX_COLUMNS or rows.values.shape[1] != len(rows.encoding.modelled):
+    if not positions or rows.values.shape[1] != len(rows.encoding.modelled):
         return
-    if (is_together := columns_together(rows.values, positions)) is None:
-        return
-    is_apart = ~is_together
+    names = [column.name for column in rows.encoding.modelled if column.kind != "segment"]
     if not needs_every_pair:
-        is_apart = torch.from_numpy(disconnected_pairs(is_together.numpy()))
-    if is_apart.any():
-        names = [rows.encoding.modelled[position].name for position in positions]
-        warn(describe_columns_apart(is_apart, names), IdentifiabilityWarning)
+        block = _connected_to_first(~rows.values.isnan()[:, positions])
+        if not block.all():
+            smaller, larger = sorted([block, ~block], key=torch.sum)
+            warn(_describe_blocks(smaller, larger, names), IdentifiabilityWarning)
+    elif (is_together := columns_together(rows.values, positions)) is not None:
+        warn(describe_columns_apart(~is_together, names), IdentifiabilityWarning)
+
+
+def _connected_to_first(is_observed: Tensor) -> Tensor:
+    """Mark the columns that a chain of shared rows joins to the first, by breadth-first search."""
+    columns = added = torch.arange(is_observed.shape[1]) == 0
+    visited = torch.zeros(len(is_observed), dtype=torch.bool)
+    while added.any() and not columns.all():
+        reached = is_observed[:, added].any(1) & ~visited
+        added = is_observed[reached].any(0) & ~columns
+        columns, visited = columns | added, visited | reached
+    return columns
 
 
 def describe_columns_apart(is_apart: Tensor, names: list) -> str:
@@ -50,9 +58,13 @@ def describe_columns_apart(is_apart: Tensor, names: list) -> str:
     ``names`` labels the mask's rows and columns.
     """
     others = is_apart[is_apart.sum(1).argmax()]
+    return _describe_blocks(is_apart[others].all(0), others, names)
+
+
+def _describe_blocks(one: Tensor, other: Tensor, names: list) -> str:
     first, second = (
         listing(list(dict.fromkeys(names[i] for i in mask.nonzero()[:, 0].tolist())), 5)
-        for mask in (is_apart[others].all(0), others)
+        for mask in (one, other)
     )
     return (
         f"No row has any of {first} together with any of {second}, and the other columns do not "

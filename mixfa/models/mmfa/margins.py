@@ -30,18 +30,19 @@ def match_margin(
     second = moments / moments[:, -1:, -1:].clamp_min(1e-300)
     mean, slopes = second[:, -1, :-1], loadings[:, :-1]
     covariance = second[:, :-1, :-1] - mean[:, None] * mean[:, :, None]
-    needed = max(_MIN_DRAWS, len(values) // _ROWS_PER_DRAW, 4 * slopes.shape[1])
-    count = min(max(needed, _CHEAP_ELEMENTS // len(loadings)), _MAX_DRAWS)
+    count = max(_MIN_DRAWS, len(values) // _ROWS_PER_DRAW, _CHEAP_ELEMENTS // len(loadings))
     if len(unit) == len(moments):  # each unit has one entry, so its integral is in one dimension
         variance = torch.einsum("ek,ekl,el->e", slopes, covariance, slopes)
-        deviations = _normal_strata(count).to(slopes)[:, None] * variance.clamp_min(0.0).sqrt()
+        strata = _normal_strata(min(count, _MAX_DRAWS)).to(slopes)
+        deviations = strata.outer(variance.clamp_min(0.0).sqrt())
     else:
         eigenvalues, eigenvectors = batched_eigh(covariance)
         root = (eigenvectors * eigenvalues.clamp_min(0.0).sqrt()[:, None]) @ eigenvectors.mT
-        points = normal_points(slopes.shape[1], 2 ** (count - 1).bit_length()).to(slopes)
+        count = 4 * 2 ** (count - 1).bit_length()  # points in K dimensions are less even
+        points = normal_points(slopes.shape[1], min(count, _MAX_DRAWS)).to(slopes)
         deviations = points @ torch.einsum("ek,ekl->le", slopes, root[unit])
     centres = (loadings * with_one(mean)[unit]).sum(1)
-    head.match_margin(values[:, head.columns], sample_weight, centres + deviations)
+    head.match_margin(values[:, head.columns], sample_weight, deviations.add_(centres))
 
 
 def _normal_strata(count: int) -> Tensor:

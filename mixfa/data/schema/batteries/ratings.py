@@ -60,9 +60,10 @@ def with_ratings_as_ordinal(
             counts.update(item.name for item in family)
         elif _top_answer(family) or sum(x.is_rating for x in family) >= max(2, len(family) / 2):
             ratings.update(item.name for item in family)
+    undecided = open_names - ratings - counts
     for _, adjacent in groupby(items, bool):
         run = [item for item in adjacent if item]
-        ratings.update(_belonging(run, open_names - ratings - counts, frame, stems))
+        ratings.update(_belonging(run, undecided, frame, stems))
     retyped = {name for name in ratings & open_names if not names_a_count(name)}
     return [describe_column(frame[c.name], "ordinal") if c.name in retyped else c for c in columns]
 
