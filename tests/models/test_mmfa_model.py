@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from mixfa.heads import ProbitHead, RealHead, StudentHead, build_heads
 from mixfa.models.mmfa.information import gaussian_information, simulated_information
 from mixfa.models.mmfa.loadings import LoadingPosterior
+from mixfa.models.mmfa.margins import match_margin
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
@@ -303,11 +304,9 @@ def test_no_eigendecomposition_has_more_matrices_than_cusolver_takes(monkeypatch
     model.moments = root @ root.mT
     expected = torch.linalg.inv(model.moments + torch.eye(2)).sum(0)
     torch.testing.assert_close(model.loading_posterior().summed_covariance().sum(0), expected)
-    monkeypatch.setattr("mixfa.models.mmfa.margins._DRAWS", 2)
-    values, frozen = (
-        model.loadings.new_zeros(2, n_columns),
-        torch.zeros(n_columns, dtype=torch.bool),
-    )
-    model.match_margins(values, values.new_ones(2), frozen)
+    monkeypatch.setattr("mixfa.models.mmfa.margins._MAX_DRAWS", 2)
+    (head,) = build_heads(["categorical"] * n_columns, [2] * n_columns).values()
+    values = root.new_zeros(2, n_columns)
+    match_margin(head, root.flatten(0, 1), model.moments, values, values.new_ones(2))
     assert sum(sizes) == 2 * n_columns
     assert max(sizes) < 32_000
