@@ -13,6 +13,7 @@ sizes:
   small: {n_draws: 500, report: false}
 model:
   n_components: ${data.source.n_components}
+  prior: fixed # the paper's, from which the true loadings are drawn
   modalities:
     z*: multinomial
 study:
