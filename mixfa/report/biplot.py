@@ -148,7 +148,7 @@ def _coloured_points(ax: Axes, points: np.ndarray, cells: pd.Series) -> None:
 
 def _label_tips(ax: Axes, labels: list[str], tips: np.ndarray, radius: float) -> None:
     """Label each arrow's tip, spacing the labels on each side so that none overlap."""
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     line = _LINE_POINTS / min(width / 3.4, height / 2.6)  # the axes span 3.4 by 2.6 radii
     for side, align in ((1, "left"), (-1, "right")):
         members = [i for i in np.argsort(tips[:, 1]) if (tips[i, 0] >= 0) == (side > 0)]

@@ -58,9 +58,8 @@ def error_against_bound(
         metrics = simulation.baseline_errors(truth)
         gaussian = simulation.baseline_log_likelihoods(tables, model.n_components_, rng)
         for name, part in simulation.modalities(table).items():
-            fitted = clone(model).set_params(
-                modalities=None if name == "real" else model.modalities
-            )
+            modalities = None if name == "real" else model.modalities
+            fitted = clone(model).set_params(modalities=modalities)
             for count in _PASSES:  # each result also stands for the later counts, if it converged
                 scores = fitted.set_params(max_iter=count).fit(part).transform(part).to_numpy()
                 errors.loc[count:, name] = score_error(scores, truth.scores)
@@ -120,7 +119,8 @@ def taxi_study(
         refit = clone(model).set_params(types=model.types_).fit(train)
         margins = Margins(refit, train)
         methods = {"mmfa": refit.score_samples, "independent": margins.score_samples}
-        methods |= baselines(margins, train, validation)
+        if "category" in map(str, train.dtypes) and shuffled.notna().all(axis=None):
+            methods |= baselines(margins, train, validation)  # they need labels, and no gaps
         if autoencoder is not None:
             network = clone(autoencoder).set_params(types=model.types_).fit(train)
             methods["autoencoder"] = network.score_samples

@@ -23,6 +23,7 @@ from sklearn.decomposition import FactorAnalysis, FastICA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import OneHotEncoder
 
+from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.estimators import MMFA
 from mixfa.estimators.mmfa.estimator import build_model
 from mixfa.heads import FlexibleHead
@@ -43,6 +44,7 @@ class Margins:
 
     def __init__(self, model: MMFA, table: pd.DataFrame) -> None:
         self.encode, values = model.encode, model.encode(table)
+        assert isinstance(model.encoding_, ModalEncoding)
         self.module = build_model(model.encoding_, n_components=1)  # its loadings are zero
         self.module.calibrate(values, values.new_ones(len(values)))
 
