@@ -177,7 +177,7 @@ class Fitter:
         if prior == "fixed":
             record = self._run_em(module, rows, "train", is_warm=is_warm)
             return self._rotated(FitResult(rows.encoding, module, structure, record))
-        start_learnt_prior(module, prior)
+        start_learnt_prior(module, prior, is_warm)
         record = self._run_em(module, rows, "train", is_warm=is_warm, prunes=True)
         order = by_importance(module, torch.eye(rank).to(module.loadings))
         order = order[module.prior.is_active[order].argsort(descending=True, stable=True)]

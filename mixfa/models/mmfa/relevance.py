@@ -9,6 +9,7 @@ from mixfa.models.steps import Sums
 # The least variances of a prior, as multiples of a loading's sampling variance. From much less, a
 # Gaussian would be slow to grow again. A narrower slab could not be told from the spike.
 _MIN_GAUSSIAN, _MIN_SLAB = 1e-3, 1.0
+_START_SLAB = 4.0
 _MIN_EXPECTED_UNITS = 0.1  # in the slab, and out of it
 _ROUNDS = 2
 _SETTLED_GAIN = 2e-3  # in a pass, for each observation
@@ -31,9 +32,18 @@ def _squares_by_view(model: MMFAModel) -> Tensor:
 
 
 def start_prior(model: MMFAModel) -> None:
-    """Make the prior's variance the loadings' mean square, plus their sampling variance."""
+    """Give the prior the loadings' mean square, with at most half of them in a slab.
+
+    It must not be wider than that. The uncertain loadings of a wide view would shrink the scores of
+    a factor that acts only on a narrow one, until that factor was lost.
+    """
+    prior, sampling = model.prior, sampling_variances(model)
     mean_square = _squares_by_view(model) / model.entries_by_view()
-    model.prior.variance = mean_square / model.prior.log_odds.sigmoid() + sampling_variances(model)
+    mean_square = mean_square.clamp_min(_MIN_GAUSSIAN * sampling)
+    prior.variance = mean_square
+    if prior.kind == "sparse":
+        prior.variance = (2 * mean_square).clamp_min(_START_SLAB * sampling)
+        prior.log_odds = (mean_square / prior.variance).logit()
 
 
 def has_settled(sums: Sums) -> Tensor:
@@ -99,16 +109,40 @@ def learn_spike_and_slab(
     prior.log_odds.lerp_(log_odds, share.to(log_odds.dtype))
 
 
-def surplus_factors(model: MMFAModel, sums: Sums, divergences: Tensor) -> Tensor:
-    """Mark the factors whose removal raises the objective by more than its last pass did: (K,).
+def surplus_factors(model: MMFAModel, sums: Sums, divergences: Tensor) -> tuple[Tensor, Tensor]:
+    """Find the factors whose removal would gain more than the last pass did.
 
-    To remove a factor is to fix its scores at zero. By the Savage–Dickey ratio, each row then loses
-    log p(c_k = 0) − log q(c_k = 0), whose sum is ``sums["evidence"]``, and the loadings no longer
-    pay their ``divergences``. Of two copies of a factor either may go, but not both, so only the
-    worst factor is marked, with any that have no evidence left.
+    To remove a factor is to fix its scores at zero. By the Savage–Dickey ratio each row then loses
+    ½ E[c_k]² / Var[c_k] + ½ log(ridge · Var[c_k]), and ``sums["evidence"]`` has the sums of those
+    two terms. In return the loadings no longer pay their ``divergences``, and an entry of n
+    observations whose squared residuals grow by the share δ regains ½ n (δ − log(1 + δ)) through
+    its noise. Of two copies of a factor either may go, but not both, so only the worst factor is
+    marked, with any that have no evidence left.
+
+    Returns the marks, of shape (K,), and the log of the factor by which each entry's noise variance
+    then grows, of shape (entries,).
     """
     rank = model.n_components
-    evidence = sums["evidence"][:rank]
-    worth = (evidence - divergences[:rank]).masked_fill(~model.prior.is_active, torch.inf)
+    squares, logs = sums["evidence"][:, :rank]
+    moments = sums["moments"].diagonal(0, 1, 2)[model.unit]
+    curvature, counts = model.diagonal / model.noise_variance(), moments[:, -1:].clamp_min(1e-9)
+    growth = curvature[:, None] * model.loadings[:, :rank].square() * moments[:, :rank]
+    # The other factors take up some of the loss, as the scores' variance shows.
+    growth *= (2 * squares / growth.sum(0).clamp_min(1e-300)).clamp_max(1.0) / counts
+    has_noise = torch.zeros_like(counts)
+    for _, entries in model.noisy_parts():
+        has_noise[entries] = 1.0
+    regained = 0.5 * (has_noise * counts * (growth - growth.log1p())).sum(0)
+    worth = squares + logs - divergences[:rank] - regained
+    worth = worth.masked_fill(~model.prior.is_active, torch.inf)
     is_worst = torch.arange(rank, device=worth.device) == worth.argmin()
-    return (worth < -sums["progress"]) & is_worst | (worth < 0) & (evidence < 1.0)
+    surplus = (worth < -sums["progress"]) & is_worst | (worth < 0) & (squares + logs < 1.0)
+    surplus &= has_settled(sums)
+    return surplus, (growth * surplus).sum(1).log1p()
+
+
+def switch_off(model: MMFAModel, surplus: Tensor, log_growth: Tensor) -> None:
+    """Apply what `surplus_factors` found. The next pass sets the factors' loadings to zero."""
+    model.prior.variance *= ~surplus
+    for head, entries in model.noisy_parts():
+        head.log_noise_variance += log_growth[entries]

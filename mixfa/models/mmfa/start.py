@@ -1,5 +1,7 @@
 """Initial loadings, from the leading eigenvectors of the heads' residuals."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -8,13 +10,14 @@ from mixfa.models.factor.rotation import nearest_orthogonal
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.prior import LoadingPrior, PriorKind
 from mixfa.models.mmfa.relevance import start_prior
+from mixfa.models.mmfa.spectrum import principal_loadings
 from mixfa.utils.chunks import row_slices
 
 _MAX_ROWS = 2**13
-_OVERSAMPLING = 8
-_ITERATIONS = 4
 _MAX_KEPT_CHUNKS = 4
 _PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
+_SHRINKAGE = 0.7  # of the slopes, while the noise is still the whole variance
+_LEAST_NOISE = 0.1
 _VARIMAX_STEPS = 50
 SIZE_LOADING = 0.5  # at first, the standard deviation of a log size factor
 
@@ -26,16 +29,8 @@ def start_from_spectrum(
     """Initialise a calibrated model's slopes and moments, in place, as probabilistic PCA would.
 
     A residual is a head's gradient at a predictor of zero, scaled by ``whiten`` to about unit
-    variance. For each leading eigenpair (λ, v) of the residuals' (entries, entries) covariance::
-
-        slopes = 0.7 · whiten · v · √(ridge · (λ − 1))
-
-    with the last factor clamped. Subspace iteration finds the eigenpairs chunk by chunk, and
-    keeps the residuals only if they are few.
-
-    Among N rows, the noise of a view of D entries has eigenvalues up to (1 + √(D / N))². With
-    several views each is scaled to make that the same, so that a narrow view's factors are not
-    lost in the noise of a wide one. What a size factor would explain is projected out.
+    variance, less what a size factor would explain. With their principal loadings W, the slopes
+    are 0.7 · whiten · W · √ridge, at a limited length. The residuals are kept only if they are few.
     """
     total, rank, n_entries = sample_weight.sum(), model.n_components, len(model.loadings)
     if len(values) > _MAX_ROWS:
@@ -50,8 +45,6 @@ def start_from_spectrum(
         return
     prior = _PRIOR_ROWS / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
     whiten = (exposure[model.unit] * model.diagonal + prior).rsqrt()[:, None]
-    edges = 1 + (model.entries_by_view() / len(values)).sqrt()
-    balance = (edges.max() / edges)[model.prior.view[model.unit]]
     members = model.sized_entries().to(values)
     sizes = normalize(members / whiten, dim=0)
 
@@ -63,33 +56,24 @@ def start_from_spectrum(
             for head, entries in model.parts()
         ]
         residuals = torch.cat(gradients, 1) * whiten.T
-        return (residuals - residuals @ sizes @ sizes.T) * balance.T
+        return residuals - residuals @ sizes @ sizes.T
 
     chunks = row_slices(len(values), n_entries)
     kept = [residuals_of(rows) for rows in chunks] if len(chunks) <= _MAX_KEPT_CHUNKS else None
 
-    def covariance_times(basis: Tensor) -> Tensor:
-        product = torch.zeros_like(basis)
+    def weighted_residuals() -> Iterator[Tensor]:
         for rows, residuals in zip(chunks, kept or map(residuals_of, chunks), strict=True):
-            product += residuals.T @ (proportions[rows, None] * (residuals @ basis))
-        return product
+            yield proportions[rows, None].sqrt() * residuals
 
-    if n_entries <= 8 * (rank + _OVERSAMPLING):
-        basis = torch.eye(n_entries).to(values)
-    else:
-        basis = values.new_empty(n_entries, rank + _OVERSAMPLING).normal_(generator=generator)
-        for _ in range(_ITERATIONS):
-            basis = torch.linalg.qr(covariance_times(basis)).Q
-    eigenvalues, eigenvectors = torch.linalg.eigh(basis.T @ covariance_times(basis))
-    lengths = (model.ridge * (eigenvalues - 1).clamp_min(0.1)).sqrt()
-    lengths = lengths.clamp_max(max(3.0, 0.3 * n_entries**0.5))
-    slopes = (whiten / balance * (basis @ eigenvectors) * lengths).flip(1)[:, :rank]
-    model.loadings[:, : slopes.shape[1]] = 0.7 * slopes
+    view = model.prior.view[model.unit]
+    slopes = principal_loadings(weighted_residuals, view, len(values), rank, generator)
+    slopes = whiten * (model.ridge**0.5 * slopes).renorm(2, 1, max(3.0, 0.3 * n_entries**0.5))
+    model.loadings[:, : slopes.shape[1]] = _SHRINKAGE * slopes
     model.loadings[:, rank:-1] = SIZE_LOADING * members
 
 
 @torch.no_grad()
-def start_learnt_prior(model: MMFAModel, kind: PriorKind) -> None:
+def start_learnt_prior(model: MMFAModel, kind: PriorKind, is_warm: bool) -> None:
     """Give a model that was started under the fixed prior a learnt one, in place.
 
     A prior that favours sparse loadings or differs by view has local optima in the rotation, so the
@@ -97,6 +81,11 @@ def start_learnt_prior(model: MMFAModel, kind: PriorKind) -> None:
     """
     rank = model.n_components
     model.prior = LoadingPrior(kind, model.prior.view, rank, model.prior.n_sizes)
+    if not is_warm:
+        model.loadings[:, :rank] /= _SHRINKAGE
+        common = model.loadings[:, :rank].square().sum(1) / model.ridge
+        for head, entries in model.noisy_parts():
+            head.log_noise_variance.copy_((1 - common[entries]).clamp_min(_LEAST_NOISE).log())
     if (kind == "sparse" or len(model.prior.variance) > 1) and not model.penalty:
         slopes = model.loadings[:, :rank]
         scaled = slopes * (model.diagonal / model.noise_variance()).sqrt()[:, None]

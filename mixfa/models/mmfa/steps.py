@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 from mixfa.models.linalg import identity
 from mixfa.models.mmfa.exposure import Exposure
 from mixfa.models.mmfa.model import MMFAModel
-from mixfa.models.mmfa.relevance import has_settled, surplus_factors
+from mixfa.models.mmfa.relevance import has_settled, surplus_factors, switch_off
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.mmfa.updates import Update, noise_log_prior
 from mixfa.models.protocols import ScoredModule
@@ -227,8 +227,9 @@ class MMFASteps(EMSteps):
             value += 0.5 * rank * math.log(model.ridge) - cholesky.diagonal(0, 1, 2).log().sum(1)
         if self.prunes:
             variances = covariance.diagonal(0, 1, 2)[:, :-1]
-            ratios = scores[:, :-1].square() / variances + (model.ridge * variances).log()
-            sums["evidence"] = 0.5 * sample_weight @ ratios
+            logs = (model.ridge * variances).log().expand(len(scores), -1)
+            terms = torch.stack([scores[:, :-1].square() / variances, logs])
+            sums["evidence"] = 0.5 * sample_weight @ terms
         if len(covariance) == 1 and extra is None:
             sums |= exposure.shared_moment_sums(scores, covariance[0], sample_weight)
         else:
@@ -261,7 +262,7 @@ class MMFASteps(EMSteps):
         return curvature[:, :rank, :rank] + ridge * identity(rank, curvature), quadratic
 
     def log_prior(self) -> Tensor:
-        """The terms that belong to no row: −KL(q(Φ) ‖ p) − Σ ((α + 1) log σ² + β / σ²)."""
+        """The terms that belong to no row: log p(noise) − KL(q(Φ) ‖ p(Φ))."""
         return noise_log_prior(self.model) - self.loading_kl
 
     @torch.no_grad()
@@ -310,7 +311,7 @@ class MMFASteps(EMSteps):
         update = Update(model, self.sums, self.frozen, damping, is_settled)
         if self.prunes and damping == 1:
             divergences = update.posterior.factor_divergences(model.loadings)
-            surplus = surplus_factors(model, self.sums, divergences) & is_settled
+            surplus = surplus_factors(model, self.sums, divergences)
         gradient = update.noise()
         if model.prior.kind == "sparse":
             self.reparameterisation = update.sparse_loadings(gradient, self.can_reparameterise)
@@ -321,7 +322,7 @@ class MMFASteps(EMSteps):
                 gradient, self.can_reparameterise, self.point_scores, relaxation
             )
         if surplus is not None:
-            model.prior.variance *= ~surplus
+            switch_off(model, *surplus)
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         """The loadings and log noise variances, with their approximate inverse standard errors."""

@@ -16,15 +16,24 @@ from mixfa.models.mmfa.relevance import learn_spike_and_slab, learn_variances
 from mixfa.models.mmfa.sparse import SparsePosterior
 from mixfa.models.steps import Sums
 
-_NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # α and β of the inverse-gamma prior, in standardised units
+_NOISE_SCALE = 0.1  # β of the noise's inverse-gamma prior, in standardised units
+
+
+def _noise_power(model: MMFAModel) -> float:
+    """a in the noise's log-prior, −a log σ² − β / σ².
+
+    The paper's prior has a = 2, which shrinks σ² by 4 / rows. With thousands of columns a learnt
+    prior would take the excess for factors, so it goes with a = β, which is centred on one.
+    """
+    return 2.0 if model.prior.kind == "fixed" else _NOISE_SCALE
 
 
 def noise_log_prior(model: MMFAModel) -> Tensor:
-    """−Σ ((α + 1) log σ² + β / σ²), over the noise variances."""
+    """−Σ (a log σ² + β / σ²), over the noise variances."""
     total = model.loadings.new_zeros(())
     for head, _ in model.noisy_parts():
         logs = head.log_noise_variance
-        total = total - ((_NOISE_SHAPE + 1) * logs + _NOISE_SCALE * (-logs).exp()).sum()
+        total = total - (_noise_power(model) * logs + _NOISE_SCALE * (-logs).exp()).sum()
     return total + sum(dispersion_log_prior(head) for head, _ in model.dispersed_parts())
 
 
@@ -61,7 +70,7 @@ class Update:
         With its loadings φ and n observations::
 
             γ  = Σ_rows Var[η] / σ² = φᵀ U φ / σ² + tr(V M)
-            σ² ← (Σ residual² + (1 − damping) σ² γ + 2β) / (n + 2(α + 1) − damping · γ)
+            σ² ← (Σ residual² + (1 − damping) σ² γ + 2β) / (n + 2a − damping · γ)
 
         At ``damping=0`` this is EM's update. At 1 it is MacKay's, which has the same fixed point
         and is far faster when the noise is small. Returns the gradient G of the expected
@@ -76,7 +85,7 @@ class Update:
         from_loadings = (self.posterior.variance_curvature() * sums["moments"]).sum((1, 2))
         effective_parameters = (from_scores * model.loadings).sum(1) + axes.by_entry(from_loadings)
         squares = sums["squares"] + (1 - damping) * noise * effective_parameters + 2 * _NOISE_SCALE
-        count = axes.by_entry(sums["moments"][:, -1, -1]) + 2 * (_NOISE_SHAPE + 1)
+        count = axes.by_entry(sums["moments"][:, -1, -1]) + 2 * _noise_power(model)
         logs = (squares / (count - damping * effective_parameters).clamp_min(1.0)).log()
         for head, entries in model.noisy_parts():
             current = head.log_noise_variance

@@ -1,0 +1,86 @@
+"""The leading directions of a table of several views, with each view's noise taken out first."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+Chunks = Callable[[], Iterator[Tensor]]  # yields the rows of R, as (rows, entries), on every call
+
+_OVERSAMPLING = 8
+_ITERATIONS = 4
+_LEAST_STRENGTH = 0.1
+
+
+def principal_loadings(
+    chunks: Chunks, view: Tensor, n_rows: int, rank: int, generator: torch.Generator
+) -> Tensor:
+    """Estimate W in Rᵀ R = W Wᵀ + noise, for columns of about unit variance.
+
+    The noise of a wide view has larger eigenvalues than the factors of a narrow one. So each view
+    is first reduced to its own principal components, by subspace iteration, and those are scaled to
+    the signal in them. The components of all the views then get a joint decomposition.
+
+    ``view``, of shape (entries,), numbers each entry's view. W has a row for each entry, and at
+    most ``rank`` columns, from the strongest.
+    """
+    members = [(view == number).nonzero()[:, 0] for number in view.unique()]
+    width = rank + _OVERSAMPLING
+    is_narrow = [len(entries) <= 8 * width for entries in members]
+    bases = [
+        torch.eye(len(entries), dtype=torch.float64)
+        if narrow
+        else torch.randn(len(entries), width, generator=generator, dtype=torch.float64)
+        for entries, narrow in zip(members, is_narrow, strict=True)
+    ]
+    for _ in range(0 if all(is_narrow) else _ITERATIONS):
+        products = [torch.zeros_like(basis) for basis in bases]
+        for chunk in chunks():
+            for entries, basis, product in zip(members, bases, products, strict=True):
+                part = chunk[:, entries]
+                product += part.T @ (part @ basis)
+        bases = [torch.linalg.qr(product).Q for product in products]
+
+    sizes = [basis.shape[1] for basis in bases]
+    covariance = torch.zeros(sum(sizes), sum(sizes), dtype=torch.float64)
+    for chunk in chunks():
+        reduced = torch.cat([chunk[:, at] @ x for at, x in zip(members, bases, strict=True)], 1)
+        covariance += reduced.T @ reduced
+    rotations, signals, excesses = [], [], []
+    for number, (entries, rows) in enumerate(zip(members, covariance.split(sizes), strict=True)):
+        variances, axes = torch.linalg.eigh(rows.split(sizes, 1)[number])
+        variances, axes = variances[-rank:].clamp_min(1e-12), axes[:, -rank:]
+        signal, excess = _signal(variances, len(entries), n_rows)
+        bases[number] = bases[number] @ axes
+        rotations.append(axes * (signal / variances).sqrt())
+        signals.append(signal)
+        excesses.append(excess)
+    scaling = torch.block_diag(*rotations)
+    strengths, mixing = torch.linalg.eigh(scaling.T @ covariance @ scaling)
+    # Each component gets its whole excess back, since a factor that starts too small is lost.
+    mixing = (mixing * strengths.clamp_min(0.0).sqrt()).flip(1)[:, :rank]
+    mixing *= (torch.cat(excesses) / torch.cat(signals)).sqrt()[:, None]
+    loadings = mixing.new_empty(len(view), mixing.shape[1])
+    parts = mixing.split([basis.shape[1] for basis in bases])
+    for entries, basis, part in zip(members, bases, parts, strict=True):
+        loadings[entries] = basis @ part
+    return loadings
+
+
+def _signal(variances: Tensor, n_entries: int, n_rows: int) -> tuple[Tensor, Tensor]:
+    """The signal in a view's leading ``variances``, and their excess over the noise's mean.
+
+    The noise's variance σ² is what those axes leave of the total, which is one for each entry. In
+    its units and with γ = entries / rows, a factor of strength ℓ > √γ has the eigenvalue
+    (1 + ℓ)(1 + γ / ℓ), of which (ℓ² − γ) / (ℓ + γ) is signal (Donoho, Gavish and Johnstone, 2018).
+    Components that noise alone could give are left a little, so that they keep their order.
+    """
+    ratio, left = n_entries / n_rows, (n_entries - len(variances)) * (1 - len(variances) / n_rows)
+    noise = (
+        ((n_entries - variances.sum()) / left).clamp(0.01, 1.0) if left > len(variances) else 1.0
+    )
+    excess = (variances / noise - 1 - ratio).clamp_min(0.0)
+    strength = (excess + (excess.square() - 4 * ratio).clamp_min(0.0).sqrt()) / 2
+    signal = noise * (strength.square() - ratio) / (strength + ratio)
+    least = _LEAST_STRENGTH * variances / (1 + ratio**0.5) ** 2
+    return signal.clamp_min(least), (noise * excess).clamp_min(least)
