@@ -62,8 +62,9 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     prior : {"auto", "sparse", "ard", "fixed"}, default="auto"
         That of the loadings. "ard" learns a Gaussian's variance for each view and factor, "sparse"
         also learns the share of the loadings that are zero, and "fixed" is the paper's N(0, I).
-        "auto" is "sparse" with views and "ard" without. It is "fixed" with ``point_scores``, or
-        without views if ``ridge`` or ``lasso`` is set.
+        "auto" is "sparse" with views and "ard" without. It is "fixed" with ``point_scores``, and,
+        without views or ``prune``, if ``ridge`` or ``lasso`` is set or the table is long and mostly
+        discrete.
     prune : bool or "auto", default="auto"
         Whether the factors that a learnt prior switches off are dropped, or stay as zeros. "auto"
         drops them if there are views.

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 MAX_COMPONENTS = 100
 _FIRST_AMPLE_RANK = 12
 _UNITS_PER_TOLERANCE = 10
+_ROWS_PER_COLUMN = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,8 +119,11 @@ class Fitter:
             return "fixed"
         if rows.encoding.views:
             return "sparse"
+        if estimator.prune is True:
+            return "ard"
         # A learnt prior would grow to make up for a penalty on the scores.
-        return "fixed" if estimator.ridge != 1 or estimator.lasso else "ard"
+        is_penalised = estimator.ridge != 1 or estimator.lasso
+        return "fixed" if is_penalised or _is_long_and_discrete(rows) else "ard"
 
     def _drops_factors(self, rows: TrainingRows) -> bool:
         prune = self.estimator.prune
@@ -222,10 +226,24 @@ class Fitter:
             widening = max(widening, len(module.moments) / _UNITS_PER_TOLERANCE)
         limits = self.estimator.max_iter, self.estimator.tol * widening
         objective, convergence = _iterate(steps, rows.in_full(), label, *limits)
-        module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
+        if rows.has_precise_margins:
+            module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         rank = module.n_components
         figures = {"n_components": rank, "objective": objective}
         return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **convergence)
+
+
+def _is_long_and_discrete(rows: TrainingRows) -> bool:
+    """Whether the rows far outnumber the columns, and most loadings are those of levels.
+
+    The objective then understates a weak factor, since it counts the whole variance of its scores
+    against levels that say little about them. That alone shrinks factors of noise, and a learnt
+    prior would also switch off real ones that help to predict.
+    """
+    columns = rows.encoding.modelled
+    of_numbers = sum(not column.levels for column in rows.encoding.standalone)
+    of_levels = sum(len(column.entry_labels) for column in columns) - of_numbers
+    return of_levels >= of_numbers and float(rows.weights.sum()) >= _ROWS_PER_COLUMN * len(columns)
 
 
 def _iterate(

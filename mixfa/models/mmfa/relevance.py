@@ -12,6 +12,7 @@ _MIN_GAUSSIAN, _MIN_SLAB = 1e-3, 1.0
 _START_SLAB = 4.0
 _MIN_EXPECTED_UNITS = 0.1  # in the slab, and out of it
 _ROUNDS = 2
+_PATIENCE = 5  # a factor stays if this many passes like the last could pay for it
 _SETTLED_GAIN = 2e-3  # in a pass, for each observation
 
 
@@ -110,7 +111,7 @@ def learn_spike_and_slab(
 
 
 def surplus_factors(model: MMFAModel, sums: Sums, divergences: Tensor) -> tuple[Tensor, Tensor]:
-    """Find the factors whose removal would gain more than the last pass did.
+    """Find the factors whose removal would gain more than the next few passes.
 
     To remove a factor is to fix its scores at zero. By the Savage–Dickey ratio each row then loses
     ½ E[c_k]² / Var[c_k] + ½ log(ridge · Var[c_k]), and ``sums["evidence"]`` has the sums of those
@@ -136,7 +137,9 @@ def surplus_factors(model: MMFAModel, sums: Sums, divergences: Tensor) -> tuple[
     worth = squares + logs - divergences[:rank] - regained
     worth = worth.masked_fill(~model.prior.is_active, torch.inf)
     is_worst = torch.arange(rank, device=worth.device) == worth.argmin()
-    surplus = (worth < -sums["progress"]) & is_worst | (worth < 0) & (squares + logs < 1.0)
+    surplus = (worth < -_PATIENCE * sums["progress"]) & is_worst | (worth < 0) & (
+        squares + logs < 1.0
+    )
     surplus &= has_settled(sums)
     return surplus, (growth * surplus).sum(1).log1p()
 

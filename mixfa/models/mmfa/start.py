@@ -14,7 +14,7 @@ from mixfa.models.mmfa.spectrum import principal_loadings
 from mixfa.utils.chunks import row_slices
 
 _MAX_ROWS = 2**13
-_MAX_KEPT_CHUNKS = 4
+_MAX_KEPT_CHUNKS = 16
 _PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
 _SHRINKAGE = 0.7  # of the slopes, while the noise is still the whole variance
 _LEAST_NOISE = 0.1

@@ -346,6 +346,7 @@ class MMFASteps(EMSteps):
         The fixed prior is the same in every rotation, so it is turned to the principal axes.
         """
         self._follow_model()
+        self.cell_cache.clear()  # the Trainer's reference cycles would keep it for a long time
         model, rank = self.model, self.model.n_components
         rotation = identity(model.n_scores + 1, model.loadings)
         if self.can_reparameterise:
