@@ -1,7 +1,7 @@
 """Warnings about columns whose cells or inferred types are probably not what the user meant."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -69,9 +69,16 @@ def warn_of_doubts(
         if column.name not in types
         or (column.kind != "categorical" and not pd.api.types.is_list_like(types[column.name]))
     ]
-    cells_of = dict(frame.items())
-    _warn_of_missing_codes(unconfirmed, cells_of)
-    _warn_of_false_zeros(columns, cells_of)
+    _warn_of_missing_codes(unconfirmed, frame)
+    _warn_of_false_zeros(columns, frame)
+
+
+def _with_cells(
+    columns: Iterable[Column], frame: pd.DataFrame
+) -> Iterator[tuple[Column, pd.Series]]:
+    """Pair each column with its cells, which is quicker than selecting them by name."""
+    by_name = {column.name: column for column in columns}
+    return ((by_name[name], cells) for name, cells in frame.items() if name in by_name)
 
 
 def _look_alikes(levels: tuple) -> list:
@@ -140,9 +147,10 @@ def _missing_codes(column: Column, cells: pd.Series, n_counts: int) -> dict[Any,
     return {level: count for level, count in counts.items() if count}
 
 
-def _warn_of_missing_codes(columns: list[Column], cells_of: Mapping[Hashable, pd.Series]) -> None:
+def _warn_of_missing_codes(columns: list[Column], frame: pd.DataFrame) -> None:
     n_counts = sum(column.kind == "count" for column in columns)
-    found = {c.name: x for c in columns if (x := _missing_codes(c, cells_of[c.name], n_counts))}
+    pairs = _with_cells(columns, frame)
+    found = {c.name: codes for c, cells in pairs if (codes := _missing_codes(c, cells, n_counts))}
     if not found:
         return
     notices = [
@@ -160,12 +168,12 @@ def _warn_of_missing_codes(columns: list[Column], cells_of: Mapping[Hashable, pd
     )
 
 
-def _warn_of_false_zeros(columns: Iterable[Column], cells_of: Mapping[Hashable, pd.Series]) -> None:
+def _warn_of_false_zeros(columns: Collection[Column], frame: pd.DataFrame) -> None:
     """Warn of zeros stored as tiny numbers, which are extreme outliers on a log scale."""
     from_sas, residues = [], []
-    for column in columns:
+    for column, series in _with_cells(columns, frame):
         if column.kind in CONTINUOUS and pd.api.types.is_float_dtype(column.dtype):
-            cells = as_floats(cells_of[column.name])
+            cells = as_floats(series)
             if (cells == SAS_ZERO).any():
                 from_sas.append(column.name)
             elif column.kind == "positive" and (positive := np.sort(cells[cells > 0])).size:
