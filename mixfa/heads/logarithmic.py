@@ -5,8 +5,9 @@ never above the largest value seen: under a pure logarithm, one outlier in a rel
 make the imputed mean thousands of times too large.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -18,8 +19,8 @@ from mixfa.heads.censoring import fit_censored_margin
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.normal import FAR, LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, may_inspect, tiny
-from mixfa.heads.summaries import column_moments, distinct_quantiles
-from mixfa.utils.chunks import CACHED_ELEMENTS, row_slices
+from mixfa.heads.summaries import N_QUANTILES, column_moments, distinct_quantiles
+from mixfa.utils.chunks import CACHED_ELEMENTS, rows_per_chunk
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
 # In standard deviations. A larger shift is hardly more linear, and float32 would lose the cells.
@@ -76,20 +77,39 @@ class _LogLinearHead(ContinuousHead):
         return -self._curve(torch.minimum(self._for_zeros(values), self.knee))
 
     def _choose_transform(self, min_shift: Tensor, values: Tensor, sample_weight: Tensor) -> None:
+        """Choose each column's transform, and standardise it.
+
+        A block of columns costs as much for each as for the one with the most distinct values. So
+        columns of small counts go together.
+        """
+        size = rows_per_chunk(min(len(values), N_QUANTILES), CACHED_ELEMENTS)
+        found = values.new_empty(3, len(min_shift))
+        for block in values.nan_to_num().amax(0).argsort(stable=True).split(size):
+            places = block.sort().values
+            part = self._of_columns(places)
+            part._search(min_shift[places], values[:, places], sample_weight)
+            found[:, places] = torch.stack([part.shift, part.knee, part.zero_drop])
+        self.shift, self.knee, self.zero_drop = (row.clone() for row in found)
+        ContinuousHead.calibrate(self, values, sample_weight)
+
+    def _of_columns(self, places: Tensor) -> Self:
+        """Copy the head, with only the columns at these positions."""
+        part = copy.deepcopy(self)
+        for tensor in (*part.parameters(), *part.buffers()):
+            if tensor.shape[-1:] == self.columns.shape:
+                tensor.data = tensor.data[..., places]
+        return part
+
+    def _search(self, min_shift: Tensor, values: Tensor, sample_weight: Tensor) -> None:
         """Choose the shift, the knee and the drop of zero in turn, each by the likelihood."""
         summary, counts = distinct_quantiles(values, sample_weight)
-        chunks = row_slices(*summary.shape, CACHED_ELEMENTS)
-
-        def log_likelihood(rows: slice) -> Tensor:
-            cells = summary[rows]
-            return (counts[rows] * self.log_prob(cells, torch.zeros_like(cells))).sum(0)
 
         def choose(name: str, candidates: Tensor) -> None:
             fits = []
             for candidate in candidates:
                 setattr(self, name, candidate)
                 ContinuousHead.calibrate(self, summary, counts)
-                fits.append(torch.stack(list(map(log_likelihood, chunks))).sum(0))
+                fits.append((counts * self.log_prob(summary, torch.zeros_like(summary))).sum(0))
             setattr(self, name, candidates.gather(0, torch.stack(fits).argmax(0)[None])[0])
 
         self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(min_shift)
@@ -101,7 +121,6 @@ class _LogLinearHead(ContinuousHead):
         choose("knee", torch.cat([self.knee[None], quantiles.where(quantiles > 0, self.knee)]))
         _, deviation = column_moments(self.warp(summary), counts)
         choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * deviation)
-        ContinuousHead.calibrate(self, values, sample_weight)
 
     def fit_censored_margin(self, values: Tensor, weights: Tensor) -> None:
         if self.supports("gaussian"):

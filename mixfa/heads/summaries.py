@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_N_QUANTILES = 2048
+N_QUANTILES = 2048
 
 
 def column_moments(values: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +31,7 @@ def weighted_quantiles(values: Tensor, sample_weight: Tensor) -> Tensor:
     """
     ordered, order = values.T.sort()
     cumulative = torch.where(ordered.isnan(), 0.0, sample_weight[order]).cumsum(1)
-    steps = torch.arange(_N_QUANTILES, dtype=values.dtype, device=values.device) + 0.5
+    steps = torch.arange(N_QUANTILES, dtype=values.dtype, device=values.device) + 0.5
     positions = torch.searchsorted(cumulative.contiguous(), steps / len(steps) * cumulative[:, -1:])
     return ordered.gather(1, positions).T
 
@@ -44,7 +44,7 @@ def distinct_quantiles(values: Tensor, sample_weight: Tensor) -> tuple[Tensor, T
     """
     ordered, order = values.T.sort()
     cumulative = torch.where(ordered.isnan(), 0.0, sample_weight[order]).cumsum(1)
-    n_up_to = (_N_QUANTILES * cumulative / cumulative[:, -1:] + 0.5).floor().nan_to_num()
+    n_up_to = (N_QUANTILES * cumulative / cumulative[:, -1:] + 0.5).floor().nan_to_num()
     ends_run = ordered != pad(ordered[:, 1:], (0, 1), value=torch.nan)
     n_up_to = (n_up_to * ends_run).cummax(1).values
     counts = n_up_to.diff(prepend=torch.zeros_like(n_up_to[:, :1]))

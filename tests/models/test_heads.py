@@ -153,3 +153,14 @@ def test_distinct_quantiles_are_the_quantiles_without_their_repeats(rows):
         expected, repeats = quantiles.unique(return_counts=True)
         assert torch.equal(points[: len(expected), column], expected)
         assert torch.equal(counts[:, column][counts[:, column] > 0].long(), repeats)
+
+
+@pytest.mark.parametrize("kind", ["count", "positive"])
+def test_columns_calibrate_in_blocks_as_they_do_together(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = torch.tensor(rng.geometric(rng.uniform(0.002, 0.7, 12), (50, 12)) - 1.0)
+    together, in_blocks = (build_heads([kind] * 12, [0] * 12)[kind] for _ in range(2))
+    together.calibrate(values, values.new_ones(50))
+    monkeypatch.setattr("mixfa.heads.logarithmic.CACHED_ELEMENTS", 5 * 50)
+    in_blocks.calibrate(values, values.new_ones(50))
+    torch.testing.assert_close(in_blocks.state_dict(), together.state_dict())
