@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mixfa.heads.base import Axis, Head, Support, average
 from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.precision import calibration
-from mixfa.utils.chunks import CACHED_ELEMENTS, row_slices
+from mixfa.utils.chunks import CACHED_ELEMENTS, row_slices, rows_per_chunk
 
 _MARGIN_STEPS = 20
 _MAX_MARGIN_SHIFT = 1.0
@@ -102,9 +102,10 @@ class LevelHead(Head):
     @torch.no_grad()
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         proportions = level_proportions(values, weights, self.levels)
-        start, chunks = self.intercept.clone(), row_slices(*predictors.shape, CACHED_ELEMENTS)
+        start = self.intercept.clone()
+        chunks = predictors.split(rows_per_chunk(predictors.shape[1], CACHED_ELEMENTS))
         for _ in range(_MARGIN_STEPS):
-            sums = (self.level_log_probabilities(predictors[x]).exp().sum(0) for x in chunks)
+            sums = (self.level_log_probabilities(chunk).exp().sum(0) for chunk in chunks)
             implied = sum(sums) / len(predictors)
             self.intercept.data += (proportions / implied).log()
         if self._replaced:  # the margin may be unreachable, for example below a rate of guessing

@@ -172,7 +172,7 @@ class NumericSearch:
 def _falls_and_rises(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each column of these (rows, columns) cells ever falls, and whether it ever rises."""
     falls, rises = ordered < np.fmax.accumulate(ordered), ordered > np.fmin.accumulate(ordered)
-    return falls.any(0), rises.any(0)
+    return np.any(falls, 0), np.any(rises, 0)
 
 
 def _covariance_with_gaps(sample: np.ndarray) -> np.ndarray:
