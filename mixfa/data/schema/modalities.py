@@ -88,11 +88,11 @@ class ModalEncoding(TableEncoding):
 
     def encode(self, frame: Table) -> Tensor:
         frame = self.named_frame(frame)
-        values = super().encode(frame)
+        values, modelled = super().encode(frame), self.modelled
         for modality in dict.fromkeys(self.modalities):
             if modality.startswith(("binomial", "direction")):
                 positions = [i for i, other in enumerate(self.modalities) if other == modality]
-                names = [self.modelled[position].name for position in positions]
+                names = [modelled[position].name for position in positions]
                 _check_support(modality, values.numpy()[:, positions], names, frame.index)
         return values
 
