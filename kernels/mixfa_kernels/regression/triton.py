@@ -152,9 +152,9 @@ def _negative_binomial_terms(count, log_mean, log_shape, table):  # type: ignore
 
 
 @triton.jit
-def _column_terms(
+def _column_terms(  # type: ignore[no-untyped-def]
     cells, row, column, predictor, noise, table, n_rows, n_columns, FAMILY: tl.constexpr
-):  # type: ignore[no-untyped-def]
+):
     """Return each cell's log-probability, gradient, curvature, and two terms for the noise's sums.
 
     For the negative binomial, ``noise`` is the log shape.
