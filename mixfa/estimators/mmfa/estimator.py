@@ -405,9 +405,9 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         """Test each factor's scores against covariates of the rows, such as age or batch.
 
         Numbers and ordered levels get Pearson's test, and other levels a one-way analysis of
-        variance. A test leaves out the rows that lack the covariate, and those that measure the
-        factor less than half as reliably as the best row does, such as rows that lack its views.
-        The model keeps the last table for its summary, plots, report and file.
+        variance. A test leaves out the rows that lack the covariate, and those whose score has a
+        reliability under 0.2 or under half the best row's, such as rows that lack the factor's
+        views. The model keeps the last table for its summary, plots, report and file.
 
         Parameters
         ----------

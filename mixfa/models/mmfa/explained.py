@@ -41,7 +41,7 @@ def explained_variance(model: MMFAModel, axes: Tensor) -> Tensor:
     by_entry = torch.linalg.solve(axes, curved.T).T * structure / total[model.unit]
     view = prior.view[model.unit]
     sums = torch.zeros_like(prior.variance).index_add_(0, view, by_entry)
-    return (sums / prior.sum_by_view(torch.ones_like(total))).clamp_min(0.0)
+    return (sums / prior.units_by_view()).clamp_min(0.0)
 
 
 @torch.no_grad()

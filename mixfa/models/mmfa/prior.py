@@ -4,7 +4,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import logsigmoid, pad
 
 PriorKind = Literal["fixed", "ard", "sparse"]
 _CERTAIN = 40.0  # log-odds whose probability rounds to one
@@ -56,6 +56,20 @@ class LoadingPrior(nn.Module):
     def unit_log_odds(self) -> Tensor:
         """logit θ for each unit and each element of s, of shape (units, width)."""
         return pad(self.log_odds, (0, self.n_sizes + 1), value=_CERTAIN)[self.view]
+
+    def units_by_view(self) -> Tensor:
+        """D, the number of units in each view, of shape (views, 1)."""
+        return self.sum_by_view(self.variance.new_ones(len(self.view), 1))
+
+    def log_hyperprior(self) -> Tensor | float:
+        """−Σ log θ, which makes every order of magnitude of θ equally likely.
+
+        Without it the best of a thousand columns of noise would often get a slab of its own, and
+        give scores to the rows that lack the factor's real views.
+        """
+        if self.kind != "sparse":
+            return 0.0
+        return -logsigmoid(self.log_odds).sum()
 
     def sum_by_view(self, terms: Tensor) -> Tensor:
         """Sum (units, ...) over each view's units, to (views, ...)."""

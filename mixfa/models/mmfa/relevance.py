@@ -10,7 +10,7 @@ from mixfa.models.steps import Sums
 # Gaussian would be slow to grow again. A narrower slab could not be told from the spike.
 _MIN_GAUSSIAN, _MIN_SLAB = 1e-3, 1.0
 _START_SLAB = 4.0
-_MIN_EXPECTED_UNITS = 0.1  # in the slab, and out of it
+_MIN_EXPECTED_UNITS = 0.01  # in the slab, and out of it
 _ROUNDS = 2
 _PATIENCE = 5  # a factor stays if this many passes like the last could pay for it
 _SETTLED_GAIN = 2e-3  # in a pass, for each observation
@@ -83,12 +83,14 @@ def learn_spike_and_slab(
     ``SparsePosterior`` for any prior. A round takes MacKay's step in σ² and a scoring step in θ::
 
         σ² ← σ² Σ π ‖μ‖² / Σ π λ tr(A P⁻¹),    logit θ ← logit θ + Σ (π − θ) / Σ (π − θ)²
+
+    For ``LoadingPrior.log_hyperprior``, one unit with π = 1 is taken out of the first of those sums.
     """
     prior, rank = model.prior, model.n_components
     sums_of_squares = moments.diagonal(0, 1, 2)[:, :rank]
     variance, log_odds = prior.variance, prior.log_odds
     least = torch.minimum(variance, _MIN_SLAB * sampling_variances(model))
-    limit = (prior.sum_by_view(torch.ones_like(sums_of_squares)) / _MIN_EXPECTED_UNITS).log()
+    limit = (prior.units_by_view() / _MIN_EXPECTED_UNITS).log()
     for number in range(_ROUNDS):
         axes = model.axis_covariance(variance[prior.view] * sums_of_squares)
         if number == 0:
@@ -101,13 +103,15 @@ def learn_spike_and_slab(
         squares = prior.sum_by_view(inclusion * axes.sum_by_unit(slab_mean.square()))
         determined = prior.sum_by_view(inclusion * axes.strengths * axes.curvature_traces())
         variance = (variance * squares / determined.clamp_min(1e-300)).clamp_min(least)
-        surprise = inclusion - log_odds.sigmoid()[prior.view]
-        step = prior.sum_by_view(surprise) / prior.sum_by_view(surprise.square()).clamp_min(1e-300)
+        share = log_odds.sigmoid()
+        surprise = inclusion - share[prior.view]
+        information = prior.sum_by_view(surprise.square()) + (1 - share).square()
+        step = (prior.sum_by_view(surprise) - (1 - share)) / information
         log_odds = (log_odds + step.clamp(-1.0, 1.0)).clamp(-limit, limit)
     # This is uphill only once the loadings have followed, so their damped step must dominate.
-    share = damping**2 * (learns & (prior.variance > 0))
-    prior.variance.mul_(torch.where(share > 0, (variance / prior.variance) ** share, 1.0))
-    prior.log_odds.lerp_(log_odds, share.to(log_odds.dtype))
+    moved = damping**2 * (learns & (prior.variance > 0)).to(variance.dtype)
+    prior.variance.mul_(torch.where(moved > 0, (variance / prior.variance) ** moved, 1.0))
+    prior.log_odds.lerp_(log_odds, moved)
 
 
 def surplus_factors(model: MMFAModel, sums: Sums, divergences: Tensor) -> tuple[Tensor, Tensor]:

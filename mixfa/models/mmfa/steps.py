@@ -262,8 +262,8 @@ class MMFASteps(EMSteps):
         return curvature[:, :rank, :rank] + ridge * identity(rank, curvature), quadratic
 
     def log_prior(self) -> Tensor:
-        """The terms that belong to no row: log p(noise) − KL(q(Φ) ‖ p(Φ))."""
-        return noise_log_prior(self.model) - self.loading_kl
+        """The terms that belong to no row: log p(noise) + log p(θ) − KL(q(Φ) ‖ p(Φ))."""
+        return noise_log_prior(self.model) + self.model.prior.log_hyperprior() - self.loading_kl
 
     @torch.no_grad()
     def objective(self, sums: Sums) -> float:

@@ -142,7 +142,7 @@ class Update:
         """Update the spike and slab, the loadings and the basis. Returns the change of basis T."""
         model, moments = self.model, self.sums["moments"]
         transform = identity(len(self.sums["second"]), gradient)
-        shares = self.damping * ~self.frozen / torch.as_tensor(self.curvature_inflation())
+        shares = self.damping * (~self.frozen).to(gradient.dtype) / self.curvature_inflation()
         learn_spike_and_slab(model, moments, gradient, self._learning_views(), self.damping)
         gradient = self._sweep(moments, gradient, shares)
         if reparameterises:
@@ -189,8 +189,8 @@ class Update:
         mean, prior = self.model.loadings, self.model.prior
         variances = prior.deviations().square()
         precisions = torch.where(variances > 0, 1 / variances, 0.0)
-        sizes = prior.sum_by_view(torch.ones_like(precisions))
-        by_view, by_entry = prior.sum_by_view(precisions) / sizes, precisions[self.model.unit]
+        by_view = prior.sum_by_view(precisions) / prior.units_by_view()
+        by_entry = precisions[self.model.unit]
         pull = mean.T @ (by_entry * mean) + (covariances * by_view[:, None]).sum(0)
         return pull, mean.square().T @ by_entry + covariances.diagonal(0, 1, 2).T @ by_view
 
