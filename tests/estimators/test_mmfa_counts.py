@@ -68,6 +68,15 @@ def test_a_marker_is_predicted_in_its_cluster():
     assert imputed[~is_on].max() <= 1
 
 
+def test_a_few_strong_markers_get_a_factor():
+    table, rng = simulate(100, 60, 0.1)[0], np.random.default_rng(1)
+    means = np.where(np.arange(100) < 10, 1000.0, 0.1)[:, None]
+    table.iloc[:, :10] = rng.negative_binomial(10, 10 / (10 + means), (100, 10))
+    model = mixfa.MMFA(4, modalities=GENES, views={"rna": ["gene*"]}, tol=1e-3, random_state=0)
+    # Without that factor the markers' dispersions would be near 30.
+    assert np.exp(log_dispersions(model.fit(table))[:10]).max() < 0.5
+
+
 def test_the_likelihood_is_scipys_integral(fitted):
     model, table = fitted
     module, counts = model.module_, table[:20].to_numpy()
@@ -103,6 +112,15 @@ def test_fine_tuning_moves_the_dispersions_unless_the_heads_are_frozen(fitted):
     assert np.median(log_dispersions(tuned)) == pytest.approx(np.log(1.5), abs=0.2)
 
 
+def test_fine_tuning_follows_a_deeper_sequencing():
+    table, log_mean = simulate(80, 40, 0.05, rank=3)
+    model = mixfa.MMFA(3, modalities=GENES, views={"rna": ["gene*"]}, tol=1e-3, random_state=0)
+    model.fit(table)
+    counts = np.random.default_rng(1).negative_binomial(20, 20 / (20 + 20 * np.exp(log_mean)))
+    model.finetune(pd.DataFrame(counts, columns=table.columns), prior_rows=0)
+    assert log_dispersions(model).mean() == pytest.approx(np.log(0.05), abs=0.2)
+
+
 @torch.no_grad()
 def test_the_step_is_newtons_in_the_dispersions_and_their_centre():
     head = NegativeBinomialHead(range(4))
@@ -110,7 +128,7 @@ def test_the_step_is_newtons_in_the_dispersions_and_their_centre():
     head.log_dispersion.copy_(logs)
     score, information = torch.tensor([[-0.5, -0.1, -2.0, -0.3], [3.0, 0.1, 20.0, 1.0]]).double()
     centring, is_free = torch.eye(4).double() - 0.25, torch.arange(4) < 3
-    update_dispersion(head, score, information, 0 * score, ~is_free, damping=1.0)
+    update_dispersion(head, score, information, 0 * score, 1 + 0 * score, ~is_free, damping=1.0)
     hessian, gradient = information.diag() + centring, score - centring @ logs
     logs[:3] += torch.linalg.solve(hessian[:3, :3], gradient[:3])
     torch.testing.assert_close(head.log_dispersion.data, logs)

@@ -9,7 +9,10 @@ from typing import TypeGuard
 from torch import Tensor
 
 from mixfa.heads import Head, NegativeBinomialHead
+from mixfa.heads.rates import RateHead
+from mixfa.heads.summaries import column_moments
 
+_LEAST_START = 0.01
 _LIMIT = 12.0  # on |log α|; at the lower end, the counts are as good as Poisson
 
 
@@ -18,12 +21,17 @@ def has_dispersion(head: Head) -> TypeGuard[NegativeBinomialHead]:
     return type(head).regress is NegativeBinomialHead.regress
 
 
-def working_variance(head: NegativeBinomialHead) -> Tensor:
-    """v = 1 / μ + α at each column's mean μ, of shape (columns,).
+def start_dispersion(head: NegativeBinomialHead, values: Tensor, weights: Tensor) -> Tensor:
+    """Calibrate the head by moments, which standardises its residuals. Returns the means μ."""
+    RateHead.calibrate(head, values, weights)
+    mean, deviation = head.intercept.exp(), column_moments(values, weights)[1].nan_to_num()
+    head.log_dispersion.copy_(((deviation.square() - mean) / mean**2).clamp_min(_LEAST_START).log())
+    return mean
 
-    It is the variance of the residual (x − μ) / μ, so that 1 / v is the column's curvature.
-    """
-    return (-head.intercept).exp() + head.log_dispersion.exp()
+
+def variance_ratio(head: NegativeBinomialHead, mean: Tensor) -> Tensor:
+    """v = 1 + α μ, the variance over a Poisson's, so that a column's curvature is μ / v."""
+    return 1 + head.log_dispersion.exp() * mean
 
 
 def dispersion_log_prior(head: NegativeBinomialHead) -> Tensor:
@@ -36,6 +44,7 @@ def update_dispersion(
     score: Tensor,
     information: Tensor,
     effective_parameters: Tensor,
+    ratio: Tensor,
     is_frozen: Tensor,
     damping: float,
 ) -> None:
@@ -43,11 +52,11 @@ def update_dispersion(
 
     ``score`` and ``information`` are the log-likelihood's first derivative in log α, and minus its
     second. The variance of the predictor costs the objective γ / 2, where γ, the number of
-    ``effective_parameters``, is proportional to 1 / v. That adds γ α / 2v to the score, as Cox and
-    Reid's adjustment does. All tensors are of shape (columns,).
+    ``effective_parameters``, is inversely proportional to the variance ``ratio`` v. That adds
+    γ (1 − 1 / v) / 2 to the score, as Cox and Reid's adjustment does. Each tensor is (columns,).
     """
     logs = head.log_dispersion
-    score = score + 0.5 * effective_parameters * logs.exp() / working_variance(head)
+    score = score + 0.5 * effective_parameters * (1 - 1 / ratio)
     # Near the Poisson limit the log-likelihood is concave in α, but not in log α. Adding a positive
     # score to the information makes the step that of α itself.
     information = (information + score.clamp_min(0.0)).clamp_min(0.0)
@@ -57,4 +66,4 @@ def update_dispersion(
     step = variance * gradient
     centre_step = step.sum() / (1 - variance).sum().clamp_min(1e-9)
     # Each part raises the objective by itself, so it still does once it is shortened.
-    logs += damping * (step.clamp(-1.0, 1.0) + variance * centre_step.clamp(-1.0, 1.0))
+    logs.add_(step.clamp(-1.0, 1.0) + variance * centre_step.clamp(-1.0, 1.0), alpha=damping)

@@ -14,7 +14,7 @@ from mixfa.heads import Head, NegativeBinomialHead
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.warm_start import entry_keys
 from mixfa.models.integration.sample import complete
-from mixfa.models.mmfa.dispersion import has_dispersion, working_variance
+from mixfa.models.mmfa.dispersion import has_dispersion, start_dispersion, variance_ratio
 from mixfa.models.mmfa.loadings import AxisCovariance, LoadingPosterior
 from mixfa.models.mmfa.margins import match_margin
 from mixfa.models.mmfa.posterior import ScorePosterior
@@ -149,10 +149,13 @@ class MMFAModel(nn.Module):
         """Fit each head to its margin, and fix its curvature A.
 
         With ``worst_case`` that is the head's global bound, if it has one. Otherwise it is the mean
-        curvature at the margin.
+        curvature at the margin. For a negative binomial that is a Poisson's, the column's mean.
         """
         for head, entries in self.parts():
             cells = values[:, head.columns]
+            if has_dispersion(head):
+                self.diagonal[entries] = start_dispersion(head, cells, sample_weight)
+                continue
             head.calibrate(cells, sample_weight)
             bound = (worst_case and head.global_bound()) or head.margin_bound(cells, sample_weight)
             self.diagonal[entries], self.rank_one[entries] = bound
@@ -183,7 +186,7 @@ class MMFAModel(nn.Module):
         for head, entries in self.noisy_parts():
             variance[entries] = head.log_noise_variance.exp()
         for counts, entries in self.dispersed_parts():  # so that A follows the dispersion
-            variance[entries] = self.diagonal[entries].clamp_min(1e-300) * working_variance(counts)
+            variance[entries] = variance_ratio(counts, self.diagonal[entries])
         return variance
 
     def loading_posterior(

@@ -44,7 +44,8 @@ def start_from_spectrum(
     if not n_entries:
         return
     prior = _PRIOR_ROWS / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
-    whiten = (exposure[model.unit] * model.diagonal + prior).rsqrt()[:, None]
+    curvature = exposure[model.unit] * model.diagonal / model.noise_variance()
+    whiten = (curvature + prior).rsqrt()[:, None]
     members = model.sized_entries().to(values)
     sizes = normalize(members / whiten, dim=0)
 
@@ -70,6 +71,10 @@ def start_from_spectrum(
     slopes = whiten * (model.ridge**0.5 * slopes).renorm(2, 1, max(3.0, 0.3 * n_entries**0.5))
     model.loadings[:, : slopes.shape[1]] = _SHRINKAGE * slopes
     model.loadings[:, rank:-1] = SIZE_LOADING * members
+    # A gene that is on in one group of rows has a huge marginal dispersion. That would leave it too
+    # little weight to keep the group's factor alive.
+    for head, _ in model.dispersed_parts():
+        head.log_dispersion.clamp_(max=0.0)
 
 
 @torch.no_grad()

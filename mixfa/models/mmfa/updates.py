@@ -91,8 +91,9 @@ class Update:
             current = head.log_noise_variance
             current.copy_(torch.where(self.frozen[entries, -1], current, logs[entries]))
         for counts, entries in model.dispersed_parts():
-            terms = sums["squares"], sums["information"], effective_parameters, self.frozen[:, -1]
-            update_dispersion(counts, *(term[entries] for term in terms), damping=damping)
+            terms = sums["squares"], sums["information"], effective_parameters, noise
+            arguments = (term[entries] for term in (*terms, self.frozen[:, -1]))
+            update_dispersion(counts, *arguments, damping=damping)
         # The pass ran under the old noise, and a Gaussian's gradient is proportional to 1 / σ².
         return (sums["gradient"] - from_scores) * (noise / model.noise_variance())[:, None]
 
@@ -145,7 +146,8 @@ class Update:
         shares = self.damping * (~self.frozen).to(gradient.dtype) / self.curvature_inflation()
         learn_spike_and_slab(model, moments, gradient, self._learning_views(), self.damping)
         gradient = self._sweep(moments, gradient, shares)
-        if reparameterises:
+        # The step in the basis assumes a whole sweep. After a short one it can lead downhill.
+        if reparameterises and self.damping > 0.5:
             transform = self._newton_basis(*self._sparse_pull(gradient))
             moments = self._change_basis(transform)
             self._sweep(moments, gradient @ transform.T, shares)
