@@ -84,7 +84,7 @@ def learn_spike_and_slab(
 
         σ² ← σ² Σ π ‖μ‖² / Σ π λ tr(A P⁻¹),    logit θ ← logit θ + Σ (π − θ) / Σ (π − θ)²
 
-    For ``LoadingPrior.log_hyperprior``, one unit with π = 1 is taken out of the first of those sums.
+    For ``LoadingPrior.log_hyperprior``, one unit with π = 1 is taken out of Σ (π − θ).
     """
     prior, rank = model.prior, model.n_components
     sums_of_squares = moments.diagonal(0, 1, 2)[:, :rank]
