@@ -43,14 +43,16 @@ def principal_loadings(
 
     sizes = [basis.shape[1] for basis in bases]
     covariance = torch.zeros(sum(sizes), sum(sizes), dtype=torch.float64)
+    totals = torch.zeros(len(view), dtype=torch.float64)
     for chunk in chunks():
+        totals += chunk.square().sum(0)
         reduced = torch.cat([chunk[:, at] @ x for at, x in zip(members, bases, strict=True)], 1)
         covariance += reduced.T @ reduced
     rotations, signals, excesses = [], [], []
     for number, (entries, rows) in enumerate(zip(members, covariance.split(sizes), strict=True)):
         variances, axes = torch.linalg.eigh(rows.split(sizes, 1)[number])
         variances, axes = variances[-rank:].clamp_min(1e-12), axes[:, -rank:]
-        signal, excess = _signal(variances, len(entries), n_rows)
+        signal, excess = _signal(variances, totals[entries], n_rows)
         bases[number] = bases[number] @ axes
         rotations.append(axes * (signal / variances).sqrt())
         signals.append(signal)
@@ -67,18 +69,17 @@ def principal_loadings(
     return loadings
 
 
-def _signal(variances: Tensor, n_entries: int, n_rows: int) -> tuple[Tensor, Tensor]:
+def _signal(variances: Tensor, totals: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
     """The signal in a view's leading ``variances``, and their excess over the noise's mean.
 
-    The noise's variance σ² is what those axes leave of the total, which is one for each entry. In
+    The noise's variance σ² is what those axes leave of the entries' ``totals``. In
     its units and with γ = entries / rows, a factor of strength ℓ > √γ has the eigenvalue
     (1 + ℓ)(1 + γ / ℓ), of which (ℓ² − γ) / (ℓ + γ) is signal (Donoho, Gavish and Johnstone, 2018).
     Components that noise alone could give are left a little, so that they keep their order.
     """
-    ratio, left = n_entries / n_rows, (n_entries - len(variances)) * (1 - len(variances) / n_rows)
-    noise = (
-        ((n_entries - variances.sum()) / left).clamp(0.01, 1.0) if left > len(variances) else 1.0
-    )
+    ratio, rank = len(totals) / n_rows, len(variances)
+    left = (len(totals) - rank) * (1 - rank / n_rows)
+    noise = ((totals.sum() - variances.sum()) / left).clamp(0.01, 1.0) if left > rank else 1.0
     excess = (variances / noise - 1 - ratio).clamp_min(0.0)
     strength = (excess + (excess.square() - 4 * ratio).clamp_min(0.0).sqrt()) / 2
     signal = noise * (strength.square() - ratio) / (strength + ratio)

@@ -43,7 +43,10 @@ def start_from_spectrum(
     model.moments[:, :-1, :-1] /= model.ridge
     if not n_entries:
         return
-    prior = _PRIOR_ROWS / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
+    prior_rows = torch.full_like(model.diagonal, _PRIOR_ROWS)
+    for _, entries in model.noisy_parts():  # a number has no rare levels
+        prior_rows[entries] = 1.0
+    prior = prior_rows / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
     curvature = exposure[model.unit] * model.diagonal / model.noise_variance()
     whiten = (curvature + prior).rsqrt()[:, None]
     members = model.sized_entries().to(values)
@@ -68,7 +71,7 @@ def start_from_spectrum(
 
     view = model.prior.view[model.unit]
     slopes = principal_loadings(weighted_residuals, view, len(values), rank, generator)
-    slopes = whiten * (model.ridge**0.5 * slopes).renorm(2, 1, max(3.0, 0.3 * n_entries**0.5))
+    slopes = whiten * (model.ridge**0.5 * slopes).renorm(2, 1, max(3.0, 0.5 * n_entries**0.5))
     model.loadings[:, : slopes.shape[1]] = _SHRINKAGE * slopes
     model.loadings[:, rank:-1] = SIZE_LOADING * members
     # A gene that is on in one group of rows has a huge marginal dispersion. That would leave it too
