@@ -87,9 +87,10 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
         By default those only get a warning.
     modalities : dict, optional
-        Maps a column, or a pattern such as ``"word_*"``, to "poisson", "exponential",
-        "binomial 10" (with its number of trials), "multinomial" or "direction". The last two model
-        their columns as one group; add a word, as in "direction wind", to tell groups apart.
+        Maps a column, or a pattern such as ``"word_*"``, to "negative binomial", "poisson",
+        "exponential", "binomial 10" (with its number of trials), "multinomial" or "direction". The
+        last two model their columns as one group; add a word, as in "direction wind", to tell
+        groups apart.
     heads : dict, optional
         Maps a column to a ``Head`` subclass of your own.
     criterion : {"bic", "holdout"}, default="bic"
@@ -131,6 +132,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         The posterior probability that each loading is not zero.
     factor_correlation_ : DataFrame of shape (factors, factors)
         The correlations of the factors.
+    dispersions_ : Series
+        The dispersion of each negative binomial column.
     objective_ : float
         The final variational objective per row.
     log_likelihood_ : float
@@ -282,6 +285,19 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         if self._fit.record.axes is not None:
             inclusion = torch.full_like(inclusion, torch.nan)
         return by_entry(self.module_, self._fit.encoding, inclusion)
+
+    @property
+    def dispersions_(self) -> pd.Series:
+        """α of each negative binomial column, whose variance given the scores is μ + α μ²."""
+        columns = self._fit.encoding.modelled
+        found = {
+            columns[position].name: value
+            for head, _ in self.module_.dispersed_parts()
+            for position, value in zip(
+                head.columns.tolist(), head.log_dispersion.exp().tolist(), strict=True
+            )
+        }
+        return pd.Series(found, name="dispersion", dtype=float)
 
     @property
     def views_(self) -> dict[str, list[Hashable]]:
