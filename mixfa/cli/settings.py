@@ -24,7 +24,7 @@ _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "impor
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
-    *("sampling", "n_draws", "syntax", "guessing_prior", "views"),
+    *("sampling", "n_draws", "syntax", "guessing_prior", "views", "modalities"),
 )
 # model=irt used to build the first, so either config goes on from a run of the other.
 _FACTOR_TARGETS = {"mixfa.MixedFactorAnalysis", "mixfa.IRT"}

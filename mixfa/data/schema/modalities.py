@@ -1,7 +1,7 @@
 """MMFA's modalities: distributions that a user assigns to a column or to a group of columns."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,8 @@ from torch import Tensor
 from mixfa.data.frames import Table
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types
+from mixfa.data.schema.patterns import by_column
+from mixfa.data.views import by_view
 from mixfa.errors import DataError, listing
 
 # Each modality's pattern, and the type under which its cells are read.
@@ -45,15 +47,7 @@ class ModalEncoding(TableEncoding):
     ) -> "ModalEncoding":
         """Learn the encoding, reading each column that has a modality as the type it implies."""
         chosen = checked_types(modalities, frame, "modalities")
-        types = checked_types(types, frame)
-        for name, modality in chosen.items():
-            kind = _type_of(name, modality)
-            if (declared := types.setdefault(name, kind)) not in (kind, "ignore"):
-                raise DataError(
-                    f"Column {name!r} has the modality {modality!r} and the type {declared!r}. "
-                    "Leave it out of types, or out of modalities."
-                )
-        base = TableEncoding.learn(frame, types)
+        base = TableEncoding.learn(frame, with_implied_types(types, chosen, frame))
         assigned = tuple(chosen.get(column.name, column.type_name) for column in base.modelled)
         for group in dict.fromkeys(assigned):
             if group.startswith(_GROUPS) and assigned.count(group) < 2:
@@ -68,6 +62,10 @@ class ModalEncoding(TableEncoding):
         known = {c.name: modality for c, modality in pairs if modality != c.type_name}
         modalities = (known.get(c.name, c.type_name) for c in columns if c.kind != "ignore")
         return replace(self, columns=columns, modalities=tuple(modalities))
+
+    def with_modalities(self, chosen: Mapping[Hashable, str]) -> "ModalEncoding":
+        pairs = zip(self.modelled, self.modalities, strict=True)
+        return replace(self, modalities=tuple(chosen.get(c.name, old) for c, old in pairs))
 
     @property
     def standalone(self) -> list[Column]:
@@ -102,6 +100,29 @@ class ModalEncoding(TableEncoding):
     @classmethod
     def from_json(cls, stored: Any) -> "ModalEncoding":
         return cls(TableEncoding.from_json(stored["columns"]).columns, tuple(stored["modalities"]))
+
+
+def with_implied_types(
+    types: Any, chosen: Mapping[Hashable, str], frame: pd.DataFrame
+) -> dict[Hashable, Any]:
+    """Add to ``types`` the type as which each column with a ``chosen`` modality is read."""
+    types = checked_types(types, frame)
+    for name, modality in chosen.items():
+        kind = _type_of(name, modality)
+        if (declared := types.setdefault(name, kind)) not in (kind, "ignore"):
+            raise DataError(
+                f"Column {name!r} has the modality {modality!r} and the type {declared!r}. "
+                "Leave it out of types, or out of modalities."
+            )
+    return types
+
+
+def added_modalities(
+    modalities: Any, frame: pd.DataFrame, added: Collection[Hashable]
+) -> dict[Hashable, str]:
+    """The modalities of the columns that fine-tuning adds. Those cannot join a group."""
+    chosen = by_column(by_view(modalities or {}, frame), frame.columns)
+    return {x: kind for x, kind in chosen.items() if x in added and not kind.startswith(_GROUPS)}
 
 
 def _type_of(name: Hashable, modality: Any) -> str:

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
@@ -195,10 +195,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             types = dict(zip(keys, types.values(), strict=True))
         is_free = self.takes_levels and not set(frozen) & set(self.freezable)
         may_widen = set(old.names) - set(frozen) if is_free else set()
-        encoding = old.with_columns(
-            extended_columns(old.columns, frame, self._resolve_types(types), may_widen)
-        )
-        encoding = self._adapt_encoding(encoding, {**old.types, **(types or {})})
+        encoding, types = self._extend_encoding(frame, types, may_widen)
         rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         announce_additions(old, encoding, types)
         rows = self._with_constraints(rows, self._constraints)
@@ -553,6 +550,15 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         """Refuse columns that this model cannot take, and perhaps retype undeclared ones."""
         return encoding
+
+    def _extend_encoding(
+        self, frame: pd.DataFrame, types: Any, may_widen: Collection[Hashable]
+    ) -> tuple[TableEncoding, Any]:
+        """The fitted encoding with this table's new columns and levels, and their ``types``."""
+        old = self._fit.encoding
+        columns = extended_columns(old.columns, frame, self._resolve_types(types), may_widen)
+        declared = {**old.types, **(types or {})}
+        return self._adapt_encoding(old.with_columns(columns), declared), types
 
     def _encode_with(self, encoding: TableEncoding, frame: pd.DataFrame) -> Tensor:
         values = encoding.encode(frame)

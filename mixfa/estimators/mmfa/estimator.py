@@ -1,7 +1,7 @@
 """The estimator of multimodal factor analysis, for tables."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.data.schema.modalities import ModalEncoding
-from mixfa.data.views import in_views, with_views
+from mixfa.data.schema.modalities import ModalEncoding, added_modalities, with_implied_types
+from mixfa.data.views import with_views
 from mixfa.errors import DataError
 from mixfa.estimators.core.custom_heads import types_for_heads
 from mixfa.estimators.core.finetuning import agreeing_signs
@@ -543,12 +543,21 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         types = types_for_heads(self.heads, self._resolve_types(self.types), frame)
         return ModalEncoding.learn_with(frame, types, self.modalities)
 
-    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
-        """Put the columns that fine-tuning adds in their views."""
-        if self.views is None or all(column.view for column in encoding.columns):
-            return encoding
-        views = view_columns(self.views, encoding.names)
-        return encoding.with_columns(in_views(encoding.columns, views))
+    def _extend_encoding(
+        self, frame: pd.DataFrame, types: Any, may_widen: Collection[Hashable]
+    ) -> tuple[TableEncoding, Any]:
+        """Give the new columns their ``views`` and ``modalities``. The old ones keep theirs."""
+        old = self._fit.encoding.names
+        added = set(frame.columns) - set(old)
+        if added and self.views is not None:
+            views = view_columns(self.views, [*old, *added])
+            frame = with_views(frame, {view: [*added & {*x}] for view, x in views.items()})
+        if not (chosen := added_modalities(self.modalities, frame, added)):
+            return super()._extend_encoding(frame, types, may_widen)
+        types = with_implied_types(types, chosen, frame)
+        encoding, _ = super()._extend_encoding(frame, types, may_widen)
+        assert isinstance(encoding, ModalEncoding)
+        return encoding.with_modalities(chosen), types
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> MMFAModel:
         assert isinstance(encoding, ModalEncoding)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from mixfa.models.factor.rotation import nearest_orthogonal
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.prior import LoadingPrior, PriorKind
 from mixfa.models.mmfa.relevance import start_prior
+from mixfa.models.mmfa.simple_structure import sparsest_turns, varimax
 from mixfa.models.mmfa.spectrum import principal_loadings
 from mixfa.utils.chunks import row_slices
 
@@ -18,7 +18,6 @@ _MAX_KEPT_CHUNKS = 16
 _PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
 _SHRINKAGE = 0.7  # of the slopes, while the noise is still the whole variance
 _LEAST_NOISE = 0.1
-_VARIMAX_STEPS = 50
 SIZE_LOADING = 0.5  # at first, the standard deviation of a log size factor
 
 
@@ -85,7 +84,8 @@ def start_learnt_prior(model: MMFAModel, kind: PriorKind, is_warm: bool) -> None
     """Give a model that was started under the fixed prior a learnt one, in place.
 
     A prior that favours sparse loadings or differs by view has local optima in the rotation, so the
-    loadings are first turned to their varimax.
+    loadings are first turned to a simple structure. Unless it ``is_warm`` from a fit to a
+    subsample, the noise starts at what the loadings leave.
     """
     rank = model.n_components
     model.prior = LoadingPrior(kind, model.prior.view, rank, model.prior.n_sizes)
@@ -95,13 +95,14 @@ def start_learnt_prior(model: MMFAModel, kind: PriorKind, is_warm: bool) -> None
         for head, entries in model.noisy_parts():
             head.log_noise_variance.copy_((1 - common[entries]).clamp_min(_LEAST_NOISE).log())
     if (kind == "sparse" or len(model.prior.variance) > 1) and not model.penalty:
-        slopes = model.loadings[:, :rank]
-        scaled = slopes * (model.diagonal / model.noise_variance()).sqrt()[:, None]
-        rotation = torch.eye(model.n_scores + 1).to(slopes)
-        for _ in range(_VARIMAX_STEPS):
-            turned = scaled @ rotation[:rank, :rank]
-            gradient = turned * (turned.square() - turned.square().mean(0))
-            rotation[:rank, :rank] = nearest_orthogonal(scaled.T @ gradient)
+        information = model.diagonal / model.noise_variance()
+        scaled = model.loadings[:, :rank] * information.sqrt()[:, None]
+        turn = varimax(scaled)
+        if kind == "sparse":
+            counts = model.moments[model.unit, :rank, :rank].diagonal(0, 1, 2).mean(1, keepdim=True)
+            view = model.prior.view[model.unit]
+            turn = turn @ sparsest_turns(counts.sqrt() * scaled @ turn, view)
+        rotation = torch.block_diag(turn, torch.eye(model.prior.n_sizes + 1).to(turn))
         model.loadings.copy_(model.loadings @ rotation)
         model.moments = rotation.T @ model.moments @ rotation
     start_prior(model)
