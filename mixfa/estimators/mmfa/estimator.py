@@ -373,8 +373,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         DataFrame of shape (rows, factors)
             The deviations, with the table's index.
         """
-        with torch.no_grad():
-            found = self._map_rows(partial(self.module_.score_deviations, axes=self._axes), X)
+        found = self._map_rows(partial(self.module_.score_deviations, axes=self._axes), X)
         return pd.DataFrame(*found, list(self.get_feature_names_out()))
 
     def transform_sizes(self, X: Table) -> pd.DataFrame:
@@ -391,8 +390,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             A column for each view that has a size factor. A typical row has 1, as does one that
             lacks the view.
         """
-        with torch.no_grad():
-            logs, index = self._map_rows(self.module_.log_sizes, X)
+        logs, index = self._map_rows(self.module_.log_sizes, X)
         labels = [self._view_labels[number] for number in self.module_.sized_views]
         return pd.DataFrame(np.exp(logs), index, labels)
 

@@ -152,4 +152,4 @@ def switch_off(model: MMFAModel, surplus: Tensor, log_growth: Tensor) -> None:
     """Apply what `surplus_factors` found. The next pass sets the factors' loadings to zero."""
     model.prior.variance *= ~surplus
     for head, entries in model.noisy_parts():
-        head.log_noise_variance += log_growth[entries]
+        head.log_noise_variance.add_(log_growth[entries])

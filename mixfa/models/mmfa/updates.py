@@ -92,8 +92,9 @@ class Update:
             current.copy_(torch.where(self.frozen[entries, -1], current, logs[entries]))
         for counts, entries in model.dispersed_parts():
             terms = sums["squares"], sums["information"], effective_parameters, noise
-            arguments = (term[entries] for term in (*terms, self.frozen[:, -1]))
-            update_dispersion(counts, *arguments, damping=damping)
+            score, information, fitted, ratio = (term[entries] for term in terms)
+            is_frozen = self.frozen[entries, -1]
+            update_dispersion(counts, score, information, fitted, ratio, is_frozen, damping)
         # The pass ran under the old noise, and a Gaussian's gradient is proportional to 1 / σ².
         return (sums["gradient"] - from_scores) * (noise / model.noise_variance())[:, None]
 
