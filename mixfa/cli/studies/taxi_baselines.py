@@ -25,7 +25,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.estimators import MMFA
-from mixfa.estimators.mmfa.estimator import build_model
+from mixfa.estimators.mmfa.fitting import build_model
 from mixfa.heads import FlexibleHead
 from mixfa.nn import TableLikelihood
 from mixfa.utils.warning_filters import ignoring

@@ -16,20 +16,24 @@ class Exposure:
     ----------
     patterns : Tensor of shape (rows or 1, patterns)
         The distinct columns. It has one row if all the rows agree.
-    pattern : Tensor of shape (units,)
-        Which of them each unit has.
+    pattern : Tensor of shape (units,), or slice
+        Which of them each unit has. If few units share one, each keeps its own, to spare copies.
     """
 
     def __init__(self, exposure: Tensor) -> None:
         if (exposure == exposure[0]).all():
-            exposure = exposure[:1]
-        examples, self.pattern = equal_rows(exposure.T)
-        self.patterns = exposure[:, examples]
+            exposure = exposure[:1].clone()
+        examples, pattern = equal_rows(exposure.T)
+        is_shared = 2 * len(examples) <= len(pattern)
+        self.pattern = pattern if is_shared else slice(None)
+        self.patterns = exposure[:, examples] if is_shared else exposure
 
     def sum_by_row(self, terms: Tensor) -> Tensor:
-        """Σ_units exposure · terms, from (units, width, width) to (rows or 1, width, width)."""
-        by_pattern = terms.new_zeros(self.patterns.shape[1], *terms.shape[1:])
-        return torch.tensordot(self.patterns, by_pattern.index_add_(0, self.pattern, terms), 1)
+        """Σ_units exposure · terms, from (units, ...) to (rows or 1, ...)."""
+        if isinstance(self.pattern, Tensor):
+            by_pattern = terms.new_zeros(self.patterns.shape[1], *terms.shape[1:])
+            terms = by_pattern.index_add_(0, self.pattern, terms)
+        return torch.tensordot(self.patterns, terms, 1)
 
     def moment_sums(self, second_moments: Tensor, covariance: Tensor, weights: Tensor) -> Sums:
         """M, U and Σ E[s sᵀ], from each row's E[s sᵀ] and Cov[s], both (rows, width, width)."""

@@ -66,11 +66,7 @@ class SparsePosterior:
         return self._variances(self.axes.traces(), self.squares).diag_embed()
 
     def variance_curvature(self) -> Tensor:
-        """E[δᵀ A δ] with δ = Φ − E[Φ], of shape (units, width, width)."""
-        return self.curved_variances().diag_embed()
-
-    def curved_variances(self) -> Tensor:
-        """The diagonal of `variance_curvature`, of shape (units, width). The rest is zero."""
+        """The diagonal of E[δᵀ A δ] with δ = Φ − E[Φ], of shape (units, width). The rest is 0."""
         return self._variances(self.axes.curvature_traces(), self.curved_squares)
 
     def _variances(self, of_slab: Tensor, squares: Tensor) -> Tensor:

@@ -176,9 +176,9 @@ class MMFASteps(EMSteps):
 
     @torch.no_grad()
     def begin_pass(self) -> None:
-        """Compute each unit's E[Φᵀ A Φ] = E[Φ]ᵀ A E[Φ] + V, of shape (units, width, width).
+        """Compute each unit's E[Φ]ᵀ A E[Φ], of shape (units, width, width), and V.
 
-        V, the ``variance_curvature``, is the part that is due to the loadings' variance.
+        V, the ``variance_curvature``, is the rest of E[Φᵀ A Φ]. It may be given as its diagonal.
         """
         self._follow_model()
         model, mean = self.model, self.model.loadings
@@ -188,7 +188,6 @@ class MMFASteps(EMSteps):
         axes, self.variance_curvature = posterior.axes, posterior.variance_curvature()
         self.loading_kl = posterior.kl_divergence(mean)
         self.curvature = axes.sum_by_unit(axes.curvature_times(mean)[:, :, None] * mean[:, None])
-        self.curvature += self.variance_curvature
 
     def extra_terms(self, first_row: int) -> Quadratic | None:
         """Give a chunk's expected log-likelihood of any data outside the table, such as ratings."""
@@ -256,6 +255,8 @@ class MMFASteps(EMSteps):
         """
         rank, ridge = self.model.n_scores, self.model.ridge
         curvature, quadratic = map(exposure.sum_by_row, (self.curvature, self.variance_curvature))
+        quadratic = quadratic.diag_embed() if quadratic.ndim == 2 else quadratic
+        curvature = curvature + quadratic
         if extra is not None:
             curvature, quadratic = curvature + extra.curvature, quadratic + extra.curvature
         quadratic.diagonal(0, 1, 2)[:, :rank].add_(ridge)
@@ -285,6 +286,7 @@ class MMFASteps(EMSteps):
         return [model.loadings, model.moments, self.turn, *noises, *model.prior.learnt()]
 
     def restore(self) -> None:
+        self.curvature = self.variance_curvature = self.turn.new_empty(0)  # to make room
         self._load_accepted(self.updated_parameters())
 
     @torch.no_grad()
@@ -386,7 +388,7 @@ class MMFASteps(EMSteps):
         """Σ_rows Σ_units exposure · E[Φ]ᵀ A E[Φ], of shape (width, width)."""
         self.begin_pass()
         exposure = self.sums["moments"][:, -1, -1]
-        return torch.tensordot(exposure, self.curvature - self.variance_curvature, 1)
+        return torch.tensordot(exposure, self.curvature, 1)
 
     def rotate_parameters(self, rotation: Tensor) -> None:
         """Φ ← Φ Rᵀ and M ← R M Rᵀ, for an orthogonal R of shape (width, width)."""

@@ -82,7 +82,9 @@ class Update:
         from_scores = torch.einsum(
             "eij,ej->ei", axes.by_entry(sums["uncertainty"]), axes.curvature_times(model.loadings)
         )
-        from_loadings = (self.posterior.variance_curvature() * sums["moments"]).sum((1, 2))
+        variances, moments = self.posterior.variance_curvature(), sums["moments"]
+        moments = moments.diagonal(0, 1, 2) if variances.ndim == 2 else moments
+        from_loadings = torch.linalg.vecdot(variances.flatten(1), moments.flatten(1))
         effective_parameters = (from_scores * model.loadings).sum(1) + axes.by_entry(from_loadings)
         squares = sums["squares"] + (1 - damping) * noise * effective_parameters + 2 * _NOISE_SCALE
         count = axes.by_entry(sums["moments"][:, -1, -1]) + 2 * _noise_power(model)
@@ -205,7 +207,7 @@ class Update:
         mean, moments = self.model.loadings, self.sums["moments"]
         posterior = self.model.loading_posterior(moments)
         assert isinstance(posterior, SparsePosterior)
-        axes, variances = posterior.axes, posterior.curved_variances()
+        axes, variances = posterior.axes, posterior.variance_curvature()
         pull = mean.T @ gradient - torch.einsum("uk,ukl->kl", variances, moments)
         sums_of_squares = moments.diagonal(0, 1, 2)
         entries = axes.sum_by_unit(torch.ones_like(mean[:, :1]))
@@ -281,4 +283,4 @@ class Update:
         for _, entries in [*model.noisy_parts(), *model.dispersed_parts()]:
             is_fixed[entries] &= self.frozen[entries, -1]
         fixed_units = self.posterior.axes.sum_by_unit(is_fixed.to(moments.dtype)) > 0
-        model.moments = torch.where(fixed_units[:, None, None], model.moments, moments)
+        torch.where(fixed_units[:, None, None], model.moments, moments, out=model.moments)
