@@ -8,6 +8,7 @@ import io
 import sys
 import time
 from contextlib import redirect_stdout
+from functools import partial
 from importlib.metadata import PackageNotFoundError
 from importlib.util import find_spec
 
@@ -22,13 +23,15 @@ from view_tables import REAL, SHAPES, Shape, simulate
 FACTORS, SEEDS, HIDDEN = sized(15, 2), range(sized(3, 1)), 0.1
 
 
-def fit_mixfa(views, kinds, seed, predicts=False):
+def fit_mixfa(views, kinds, seed, predicts=False, noise="column"):
     """Return the scores, and a function that predicts the gaps of real views."""
     table = pd.concat([view.add_prefix(f"{name}:") for name, view in views.items()], axis=1)
     model = mixfa.MMFA(
         FACTORS,
         views={name: [f"{name}:*"] for name in views},
         types={f"{name}:*": kind for name, kind in zip(views, kinds, strict=True)},
+        modalities={f"{name}:*": "negative binomial" for name in views if name.startswith("count")},
+        noise=noise,
         random_state=seed,
     )
     return model.fit_transform(table).to_numpy(), lambda: model.impute(table).to_numpy()
@@ -120,7 +123,7 @@ def main(names, fits):
         except PackageNotFoundError as error:
             print(f"{name:<15} skipped: {error.name} is not installed")
         else:
-            compare(name, prediction, views, fits)
+            compare(name, prediction, views, fits | {"robust": partial(fit_mixfa, noise="cell")})
 
 
 if __name__ == "__main__":
