@@ -1,4 +1,4 @@
-"""Figures 2 and 3 of the GLFM paper. Whiskers are one standard deviation over the jobs."""
+"""Figures 2 and 3 of the GLFM paper."""
 
 import math
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import SymmetricalLogLocator
 
 from mixfa.report.figures import BESIDE, PLAIN_TEXT, short
 from mixfa.report.sweeps.marks import metrics_under
@@ -16,7 +17,7 @@ _MAX_COLUMNS, _MAX_PANELS_ACROSS = 60, 3
 
 
 def missing_by_share(jobs: pd.DataFrame, figure: Figure) -> None:
-    """Each table has a panel."""
+    """Each table has a panel. Whiskers are one standard deviation over the jobs."""
     panels = [("Hidden cells", jobs)]
     if TABLE in jobs:
         panels = [(Path(str(path)).name, part) for path, part in jobs.groupby(TABLE, sort=False)]
@@ -32,14 +33,19 @@ def missing_by_share(jobs: pd.DataFrame, figure: Figure) -> None:
         ax.set_title(short(title), **PLAIN_TEXT)
         ax.set_xlabel("cells hidden (%)")
     figure.supylabel(_UNIT, size="medium")
-    figure.axes[0].legend(frameon=False)
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False)
 
 
 def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:
-    """The columns are grouped by type. A wide table shows those where the models differ most."""
+    """The columns are grouped by type. A wide table shows those where the models differ most.
+
+    Whiskers span the jobs. The values are so skewed that a standard deviation would reach
+    probabilities above one.
+    """
     rows = metrics_under(jobs, "by_column", ["model", "share", "kind", "column"])
     values = rows.groupby(["kind", "column", "model"])["value"]
-    means, deviations = values.mean().unstack(), values.std().fillna(0).unstack()
+    means, lowest, highest = (values.agg(name).unstack() for name in ("mean", "min", "max"))
     title = f"With {float(rows['share'].iloc[0]):.0%} of the cells hidden"
     if len(means) > _MAX_COLUMNS:
         title += f": {_MAX_COLUMNS} of {len(means):,} columns"
@@ -47,15 +53,16 @@ def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:
         means = means.loc[differences.nlargest(_MAX_COLUMNS).index].sort_index()
     figure.set_size_inches(7.5, 1.4 + 0.19 * len(means))
     ax, positions = figure.subplots(), np.arange(len(means))
+    ax.set_xscale("symlog", linthresh=1)  # one confident mistake can cost hundreds of nats
     for number, model in enumerate(means):
-        whiskers = deviations.loc[means.index, model]
         shifted = positions + 0.24 * (number - 0.5)
-        ax.errorbar(means[model], shifted, xerr=whiskers, fmt="o", markersize=4, label=model)
+        ends = (end.loc[means.index, model] for end in (lowest, highest))
+        ax.hlines(shifted, *ends, color=f"C{number}")
+        ax.plot(means[model], shifted, "o", markersize=4, label=model)
     labels = [f"{short(column)} ({kind})" for kind, column in means.index]
     ax.set_yticks(positions, labels, size=8, **PLAIN_TEXT)
     ax.set(title=title, xlabel=_UNIT, ylim=(len(means) - 0.4, -0.6))
-    ax.set_xscale("symlog", linthresh=1)  # one confident mistake can cost hundreds of nats
-    ax.set_xlim(right=min(ax.get_xlim()[1], means.max(axis=None) + 0.3))
+    ax.xaxis.set_major_locator(SymmetricalLogLocator(subs=(1, 3), linthresh=1, base=10))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(axis="y", color="0.92")
     ax.legend(frameon=False, **BESIDE)

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.stats import norm
 
 N_ROWS = "data.source.n_rows"
 _MOMENTS = {
@@ -18,12 +19,14 @@ _PARAMETERS = {f"sigma_{ij}": rf"$\Sigma_{{{ij}}}$" for ij in ("12", "23", "34",
 
 def statistics(jobs: pd.DataFrame, figure: Figure) -> None:
     _moments(jobs, figure, "sample")
-    figure.suptitle("Sample statistics (red: the truth; dashed: their mean)")
+    figure.suptitle("Sample statistics (red: the truth; black: their mean and a normal curve)")
 
 
 def estimates(jobs: pd.DataFrame, figure: Figure) -> None:
     _moments(jobs, figure, "estimate")
-    figure.suptitle("Maximum likelihood estimates (red: the truth; dashed: their mean)")
+    figure.suptitle(
+        "Maximum likelihood estimates (red: the truth; black: their mean and a normal curve)"
+    )
 
 
 def parameters(jobs: pd.DataFrame, figure: Figure) -> None:
@@ -37,7 +40,8 @@ def parameters(jobs: pd.DataFrame, figure: Figure) -> None:
         limits = truths.min() - margin, truths.max() + margin
         for ax, part in cells:
             values = part[estimated].to_numpy(float).ravel()
-            _histogram(ax, values, limits, truths, len(values))
+            edges = np.linspace(*limits, int(np.clip(3 * np.sqrt(len(values)), 20, 60)) + 1)
+            _histogram(ax, values, edges.tolist(), truths)
             if outside := np.count_nonzero((values < limits[0]) | (values > limits[1])):
                 _note(ax, f"{outside / len(values):.0%}\noutside")
     figure.suptitle("Estimates of Σ and its transpose, with $\\Sigma_{i1} = -1$ (red: the truth)")
@@ -45,13 +49,14 @@ def parameters(jobs: pd.DataFrame, figure: Figure) -> None:
 
 def _moments(jobs: pd.DataFrame, figure: Figure, kind: str) -> None:
     for name, cells in _grid(jobs, figure, _MOMENTS).items():
-        limits = jobs[f"{kind}/{name}"].min(), jobs[f"{kind}/{name}"].max()
         for ax, part in cells:
             values = part[f"{kind}/{name}"].to_numpy(float)
-            _histogram(ax, values, limits, part[f"true/{name}"].to_numpy()[:1], len(jobs))
+            _histogram(ax, values, "sturges", part[f"true/{name}"].to_numpy()[:1])
             ax.axvline(values.mean(), color="black", linestyle="--", linewidth=1)
-            if len(values) > 1:
-                _note(ax, f"SD\n{values.std(ddof=1):.4f}")
+            if np.ptp(values):
+                deviation, z = values.std(ddof=1), np.linspace(-3, 3, 61)
+                ax.plot(values.mean() + deviation * z, norm.pdf(z) / deviation, "k", linewidth=0.7)
+                _note(ax, f"SD\n{deviation:.4f}")
 
 
 def _note(ax: Axes, text: str) -> None:
@@ -79,10 +84,9 @@ def _grid(
     }
 
 
-def _histogram(
-    ax: Axes, values: np.ndarray, limits: tuple[float, float], truths: np.ndarray, count: int
-) -> None:
-    ax.hist(values, int(np.clip(3 * np.sqrt(count), 20, 60)), range=limits, color="C0", alpha=0.6)
+def _histogram(ax: Axes, values: np.ndarray, bins: str | list[float], truths: np.ndarray) -> None:
+    counts, edges = np.histogram(values, bins)
+    ax.stairs(counts / (len(values) * np.diff(edges)), edges, fill=True, color="C0", alpha=0.6)
     for truth in truths:
         ax.axvline(truth, color="C3", linewidth=1)
     ax.set_yticks([])
