@@ -7,8 +7,8 @@ defaults:
 
 holdout: 0
 sizes:
-  full: {max_iter: 1000}
-  small: {max_iter: 200}
+  full: {max_iter: 240, n_chains: 16} # a chain stays in its mode, so many beat long ones
+  small: {max_iter: 200, n_chains: 4}
 data:
   path: null
   source:
@@ -29,6 +29,7 @@ model:
   alpha: 5.0 # the paper's
   weight_variance: 1.0 # the paper's
   max_iter: ${sized.max_iter}
+  n_chains: ${sized.n_chains}
   max_features: 5 # as many as the paper reports; the table supports far more
   transforms: {pop.density: log1p, income: log1p, farm: log1p, white: log1p_from_top}
 study:
