@@ -16,7 +16,7 @@ sizes:
     report: true
   medium:
     columns: 10,20,50,100
-    seeds: range(10)
+    seeds: range(5)
     max_iter: 5000
     report: false
   small:

@@ -18,7 +18,7 @@ sizes:
   medium:
     columns: 10,20,50
     rows: 100
-    seeds: range(10)
+    seeds: range(5)
     max_iter: 5000
     report: false
   small:

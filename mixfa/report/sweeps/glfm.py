@@ -54,6 +54,7 @@ def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:
     figure.set_size_inches(7.5, 1.4 + 0.19 * len(means))
     ax, positions = figure.subplots(), np.arange(len(means))
     ax.set_xscale("symlog", linthresh=1)  # one confident mistake can cost hundreds of nats
+    ax.axvline(0, color="0.8", linewidth=0.8)
     for number, model in enumerate(means):
         shifted = positions + 0.24 * (number - 0.5)
         ends = (end.loc[means.index, model] for end in (lowest, highest))

@@ -43,7 +43,7 @@ def parameters(jobs: pd.DataFrame, figure: Figure) -> None:
             edges = np.linspace(*limits, int(np.clip(3 * np.sqrt(len(values)), 20, 60)) + 1)
             _histogram(ax, values, edges.tolist(), truths)
             if outside := np.count_nonzero((values < limits[0]) | (values > limits[1])):
-                _note(ax, f"{outside / len(values):.0%}\noutside")
+                _note(ax, f"{outside / len(values):.1%}\noutside")
     figure.suptitle("Estimates of Σ and its transpose, with $\\Sigma_{i1} = -1$ (red: the truth)")
 
 
