@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import subspace_angles
 from scipy.optimize import linear_sum_assignment
+from sklearn.exceptions import ConvergenceWarning
 
 import mixfa
 from mixfa.models.factor.rotation import best_rotation
@@ -178,3 +180,15 @@ def test_bad_views_and_priors_are_explained(arguments, message):
     table = pd.DataFrame(np.random.default_rng(0).poisson(20, (30, 3))).add_prefix("w")
     with pytest.raises(mixfa.DataError, match=message):
         mixfa.MMFA(2, **arguments).fit(table)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_deep_rows_do_not_hide_the_factors_of_counts_from_the_start(seed):
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(0, 0.5, (100, 3)) * (rng.random((100, 3)) < 0.4)
+    logs = rng.normal(3, 1, (80, 1)) + rng.normal(size=(80, 3)) @ loadings.T
+    counts = pd.DataFrame(rng.negative_binomial(4, 4 / (4 + np.exp(logs))))
+    model = mixfa.MMFA(3, modalities={"rna": "negative binomial"}, max_iter=1, random_state=0)
+    with pytest.warns(ConvergenceWarning):
+        model.fit({"rna": counts})
+    assert np.cos(subspace_angles(model.loadings_, loadings - loadings.mean(0))).min() > 0.9

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from mixfa.heads import Head
+from mixfa.heads.summaries import column_moments
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.prior import LoadingPrior, PriorKind
 from mixfa.models.mmfa.relevance import start_prior
@@ -30,6 +32,9 @@ def start_from_spectrum(
     A residual is a head's gradient at a predictor of zero, scaled by ``whiten`` to about unit
     variance, less what a size factor would explain. With their principal loadings W, the slopes
     are 0.7 · whiten · W · √ridge, at a limited length. The residuals are kept only if they are few.
+
+    Negative binomial counts are taken as Gaussian in log(1 + x), whose slope in the predictor is
+    about μ / (1 + μ). Their own residuals are so skewed that a few deep rows would hide a factor.
     """
     total, rank, n_entries = sample_weight.sum(), model.n_components, len(model.loadings)
     if len(values) > _MAX_ROWS:
@@ -46,17 +51,24 @@ def start_from_spectrum(
     for _, entries in model.noisy_parts():  # a number has no rare levels
         prior_rows[entries] = 1.0
     prior = prior_rows / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
-    curvature = exposure[model.unit] * model.diagonal / model.noise_variance()
-    whiten = (curvature + prior).rsqrt()[:, None]
+    curvature, logs = model.diagonal / model.noise_variance(), {}
+    for counts, entries in model.dispersed_parts():
+        mean, deviation = column_moments(values[:, counts.columns].log1p(), sample_weight)
+        ratio = (counts.intercept.sigmoid() / deviation).nan_to_num(0.0, 0.0)
+        curvature[entries], logs[counts] = ratio**2, (mean, ratio / deviation)
+    whiten = (exposure[model.unit] * curvature + prior).rsqrt()[:, None]
     members = model.sized_entries().to(values)
     sizes = normalize(members / whiten, dim=0)
 
+    def gradient_of(head: Head, cells: Tensor, n_entries: int) -> Tensor:
+        if head not in logs:
+            return head.expand(head.read(cells), cells.new_zeros(len(cells), n_entries)).gradient
+        return ((cells.log1p() - logs[head][0]) * logs[head][1]).nan_to_num()
+
     def residuals_of(rows: slice) -> Tensor:
         part = values[rows]
-        zero = part.new_zeros(len(part), n_entries)
         gradients = [
-            head.expand(head.read(part[:, head.columns]), zero[:, entries]).gradient
-            for head, entries in model.parts()
+            gradient_of(head, part[:, head.columns], sum(head.widths)) for head, _ in model.parts()
         ]
         residuals = torch.cat(gradients, 1) * whiten.T
         return residuals - residuals @ sizes @ sizes.T
