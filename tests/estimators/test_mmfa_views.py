@@ -96,6 +96,15 @@ def test_few_rows_neither_lose_factors_nor_find_them_in_noise(rows, widths):
     assert model.fit(table).n_components_ == 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shared_factor_does_not_split_between_views_that_overlap_in_few_rows(seed):
+    table = study(130, (100, 60), seed)[0][10:]
+    tables = {"wide": table.filter(like="w")[:70], "narrow": table.filter(like="n")[50:]}
+    model = mixfa.MMFA(7, random_state=0).fit(tables)
+    assert model.n_components_ == 3
+    assert (model.explained_variance_ > 0.1).all().sum() == 1
+
+
 def test_noise_has_no_factor():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 60))).add_prefix("w")
     model = mixfa.MMFA("auto", views={"first": "w?"}, random_state=0).fit(table)

@@ -10,6 +10,7 @@ Chunks = Callable[[], Iterator[Tensor]]  # yields the rows of R, as (rows, entri
 _OVERSAMPLING = 8
 _ITERATIONS = 4
 _LEAST_STRENGTH = 0.1
+_MIN_SHARED_ROWS = 12  # in fewer, unrelated factors would often seem to be one
 
 
 def principal_loadings(
@@ -48,17 +49,21 @@ def principal_loadings(
         totals += chunk.square().sum(0)
         reduced = torch.cat([chunk[:, at] @ x for at, x in zip(members, bases, strict=True)], 1)
         covariance += reduced.T @ reduced
-    rotations, signals, excesses = [], [], []
+    scalings, signals, excesses = [], [], []
     for number, (entries, rows) in enumerate(zip(members, covariance.split(sizes), strict=True)):
         variances, axes = torch.linalg.eigh(rows.split(sizes, 1)[number])
         variances, axes = variances[-rank:].clamp_min(1e-12), axes[:, -rank:]
         signal, excess = _signal(variances, totals[entries], n_rows)
         bases[number] = bases[number] @ axes
-        rotations.append(axes * (signal / variances).sqrt())
+        scalings.append((signal / variances).sqrt())
         signals.append(signal)
         excesses.append(excess)
-    scaling = torch.block_diag(*rotations)
-    strengths, mixing = torch.linalg.eigh(scaling.T @ covariance @ scaling)
+    by_chunk = [
+        [chunk[:, at] @ x * scale for at, x, scale in zip(members, bases, scalings, strict=True)]
+        for chunk in chunks()
+    ]
+    components = [torch.cat(parts) for parts in zip(*by_chunk, strict=True)]
+    strengths, mixing = torch.linalg.eigh(_joint_covariance(components))
     # Each component gets its whole excess back, since a factor that starts too small is lost.
     mixing = (mixing * strengths.clamp_min(0.0).sqrt()).flip(1)[:, :rank]
     mixing *= (torch.cat(excesses) / torch.cat(signals)).sqrt()[:, None]
@@ -67,6 +72,32 @@ def principal_loadings(
     for entries, basis, part in zip(members, bases, parts, strict=True):
         loadings[entries] = basis @ part
     return loadings
+
+
+def _joint_covariance(components: list[Tensor]) -> Tensor:
+    """The covariance of the views' (rows, components), which are zero where a view is absent.
+
+    Those zeros would weaken the views' correlations, and a shared factor would split into a copy
+    for each view. So a pair gets the canonical correlations that it has in the rows with both, by
+    whitening each view on those rows and colouring it as in all its own. A ridge of the noise's
+    size keeps weak components out of that.
+    """
+
+    def power(rows: Tensor, ridge: Tensor | float, exponent: float) -> Tensor:
+        variances, axes = torch.linalg.eigh(rows.T @ rows)
+        return axes * (variances + ridge) ** exponent @ axes.T
+
+    def on_rows(view: Tensor, shared: Tensor) -> Tensor:
+        ridge = int(shared.sum()) / int(view.any(1).sum())
+        return view[shared] @ power(view[shared], ridge, -0.5) @ power(view, 1.0, 0.5)
+
+    def between(one: Tensor, other: Tensor) -> Tensor:
+        shared = one.any(1) & other.any(1)
+        if shared.sum() < _MIN_SHARED_ROWS:
+            return one.T @ other
+        return on_rows(one, shared).T @ on_rows(other, shared)
+
+    return torch.cat([torch.cat([between(a, b) for b in components], 1) for a in components])
 
 
 def _signal(variances: Tensor, totals: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
