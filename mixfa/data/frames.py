@@ -147,6 +147,11 @@ def _from_array(table: Table) -> pd.DataFrame:
     if hasattr(kind, "columns"):  # as an array, its columns would be matched by position
         raise DataError(f"{expected}, not a {kind.__name__}. Convert it to one of those.")
     if isinstance(table, list | tuple):
+        if table and getattr(table[0], "ndim", 0) == 2:
+            raise DataError(
+                f"{expected}, not a {kind.__name__} of tables. If they are views, name them in a "
+                "dict, as in {'rna': rna, 'protein': protein}."
+            )
         shape, table = np.asarray(table, dtype=object).shape, list(table)
     elif hasattr(table, "__array__"):
         table = np.asanyarray(table)  # a masked array keeps its mask

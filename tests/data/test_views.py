@@ -147,3 +147,8 @@ def test_ids_that_nearly_match_get_a_warning(one, other):
     with pytest.warns(DataWarning, match="They count as two"):
         frame = as_frame({"a": RNA.rename({"s0": one}), "b": CLINIC.rename({"s0": other})})
     assert len(frame) == 61
+
+
+def test_a_list_of_views_is_refused_with_the_fix():
+    with pytest.raises(mixfa.DataError, match=r"list of tables.*name them in a dict"):
+        mixfa.MMFA(1).fit([np.ones((4, 3)), np.ones((4, 2))])
