@@ -159,7 +159,8 @@ def test_an_offline_run_needs_no_home_and_its_folder_can_be_moved(tmp_path):
 
     row = items(of_kind(records, "history")[-1].item)
     logged = {key.partition(".")[0] for key in row if key.startswith("tables/")}
-    assert logged == {"tables/loadings", "tables/rank_selection"}  # and no scores or imputations
+    shared = "loadings", "explained_variance", "rank_selection"  # and no scores or imputations
+    assert logged == {f"tables/{name}" for name in shared}
     assert row["tables/loadings.path"] in saved
     table = json.loads((files / row["tables/loadings.path"]).read_text())
     loadings = mixfa.load(folder / "model.safetensors").loadings_

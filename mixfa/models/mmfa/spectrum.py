@@ -14,7 +14,7 @@ _MIN_SHARED_ROWS = 12  # in fewer, unrelated factors would often seem to be one
 
 
 def principal_loadings(
-    chunks: Chunks, view: Tensor, n_rows: int, rank: int, generator: torch.Generator
+    chunks: Chunks, view: Tensor, n_rows: float, rank: int, generator: torch.Generator
 ) -> Tensor:
     """Estimate W in Rᵀ R = W Wᵀ + noise, for columns of about unit variance.
 
@@ -100,7 +100,7 @@ def _joint_covariance(components: list[Tensor]) -> Tensor:
     return torch.cat([torch.cat([between(a, b) for b in components], 1) for a in components])
 
 
-def _signal(variances: Tensor, totals: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
+def _signal(variances: Tensor, totals: Tensor, n_rows: float) -> tuple[Tensor, Tensor]:
     """The signal in a view's leading ``variances``, and their excess over the noise's mean.
 
     The noise's variance σ² is what those axes leave of the entries' ``totals``. In

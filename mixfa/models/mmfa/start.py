@@ -50,7 +50,8 @@ def start_from_spectrum(
     prior_rows = torch.full_like(model.diagonal, _PRIOR_ROWS)
     for _, entries in model.noisy_parts():  # a number has no rare levels
         prior_rows[entries] = 1.0
-    prior = prior_rows / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
+    n_rows = min(float(total), _MAX_ROWS)  # the noise is that of the rows in hand
+    prior = prior_rows / n_rows
     curvature, logs = model.diagonal / model.noise_variance(), {}
     for counts, entries in model.dispersed_parts():
         mean, deviation = column_moments(values[:, counts.columns].log1p(), sample_weight)
@@ -81,7 +82,7 @@ def start_from_spectrum(
             yield proportions[rows, None].sqrt() * residuals
 
     view = model.prior.view[model.unit]
-    slopes = principal_loadings(weighted_residuals, view, len(values), rank, generator)
+    slopes = principal_loadings(weighted_residuals, view, n_rows, rank, generator)
     slopes = whiten * (model.ridge**0.5 * slopes).renorm(2, 1, max(3.0, 0.5 * n_entries**0.5))
     model.loadings[:, : slopes.shape[1]] = _SHRINKAGE * slopes
     model.loadings[:, rank:-1] = SIZE_LOADING * members
